@@ -1,0 +1,1 @@
+"""The history, predictor, corrector and interpolant of the BDF method."""

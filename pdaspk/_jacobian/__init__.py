@@ -1,0 +1,1 @@
+"""Sparsity, colouring, differences and assembly."""

@@ -1,0 +1,1 @@
+"""Who owns which unknown, halos, and naming an unknown for a person."""

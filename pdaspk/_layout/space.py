@@ -1,0 +1,121 @@
+"""A layout, bound to a communicator."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from .. import _checks
+from .._checks import Array, Indices, Mask
+from .._parallel.runtime import MPI
+
+_NO_INDICES = np.zeros(0, dtype=np.int64)
+
+
+class Space:
+    """How the unknowns are numbered. This base class is the layout `None`: every rank has them all.
+
+    The solver's vectors are flat, and hold the `n` owned unknowns. An *index* numbers an unknown over all ranks,
+    rank after rank. A *position* is a place in the local array that the residual sees, which has the owned
+    unknowns in runs of length `run` that begin at `run_starts`, and ghosts around them.
+    """
+
+    distributed = False
+    grid: Any = None
+    fields: tuple[str, ...] = ()
+
+    def __init__(self, comm: MPI.Comm, shape: tuple[int, ...]) -> None:
+        self.comm = comm
+        self.shape = self.local_shape = self.global_shape = shape
+        self.n = self.n_local = self.size = math.prod(shape)
+        self.offset = 0
+        self.offsets = np.array([0, self.n])  # Where each rank's indices begin, then the size.
+        self.run, self.run_starts = self.n, np.zeros(1, dtype=np.int64)
+        self.ghost_positions = self.ghost_indices = _NO_INDICES
+        self.names: list[str] | None = None
+
+    def _distribute(self) -> None:
+        """Collective. Number the ranks' pieces in turn."""
+        self.offsets = np.cumsum([0, *self.comm.allgather(self.n)])
+        self.offset, self.size = int(self.offsets[self.comm.rank]), int(self.offsets[-1])
+
+    def owned_positions(self) -> Indices:
+        return (self.run_starts[:, None] + np.arange(self.run)).ravel()
+
+    def local_indices(self) -> Indices:
+        """The index of the unknown at each position; -1 beyond a boundary that is left to the residual."""
+        indices = np.full(self.n_local, -1, dtype=np.int64)
+        indices[self.owned_positions()] = self.offset + np.arange(self.n)
+        indices[self.ghost_positions] = self.ghost_indices
+        return indices
+
+    def owners(self, indices: Indices) -> Indices:
+        return np.searchsorted(self.offsets, indices, side="right") - 1
+
+    def box(self) -> tuple[slice, ...]:
+        """Where this rank's piece lies in an array of `global_shape`."""
+        return tuple(slice(0, length) for length in self.shape)
+
+    def describe(self, i: int) -> str:
+        """Name this rank's `i`th unknown, or equation, for a person."""
+        if self.names is not None:
+            return self.names[i]
+        return f"y{[int(j) for j in np.unravel_index(i, self.shape)]}"
+
+    def gather(self, pieces: Array) -> Array | None:
+        """Collective. Join arrays whose last axes are the ranks' pieces, on rank 0."""
+        if not self.distributed:
+            return pieces
+        boxes = self.comm.gather(self.box())
+        whole = None
+        leading = pieces.shape[: pieces.ndim - len(self.shape)]
+        if self.comm.rank == 0:
+            whole = np.empty(leading + self.global_shape)
+        for when in np.ndindex(*leading):  # One at a time, since a message is limited to 2 GB.
+            gathered = self.comm.gather(pieces[when])
+            if whole is not None:
+                for box, piece in zip(boxes, gathered, strict=True):
+                    whole[when + box] = piece
+        return whole
+
+    def vector(self, name: str, value: Any, *, spread: bool = False) -> Array:
+        """Check one value for each owned unknown, and return a flat copy.
+
+        With `spread`, one value for all unknowns, or one for each field, will do.
+        """
+        return self._flat(name, _checks.real_array(name, value), spread)
+
+    def mask(self, name: str, value: Any) -> Mask:
+        """Check a choice of owned unknowns (a mask, flat indices or names), and return a flat mask."""
+        given = np.asarray(
+            [value] if isinstance(value, str) else sorted(value) if isinstance(value, set) else value
+        )
+        if given.dtype.kind == "b":
+            return self._flat(name, given.copy(), spread=True)
+        if given.dtype.kind == "U":
+            return self._named(name, given.ravel().tolist())
+        chosen = _checks.indices(name, given)
+        outside = chosen[(chosen < -self.n) | (chosen >= self.n)]
+        if outside.size:
+            raise ValueError(f"{name} has the index {outside[0]}, but this rank owns {self.n} unknowns")
+        if np.unique(chosen).size < chosen.size:
+            raise ValueError(f"{name} repeats an index. If it is meant as a mask, make it boolean")
+        mask = np.zeros(self.n, dtype=bool)
+        mask[chosen] = True
+        return mask
+
+    def _named(self, name: str, wanted: list[str]) -> Mask:
+        known = list(self.fields or self.names or ())
+        unknown = [entry for entry in wanted if entry not in known]
+        # On a Partition, a name may belong to another rank.
+        if unknown and (self.fields or not self.distributed or self.names is None):
+            raise ValueError(f"{name} has the name {unknown[0]!r}, but the names are {known[:20]}")
+        return self._flat(name, np.isin(known, wanted), spread=True)
+
+    def _flat(self, name: str, array: Any, spread: bool) -> Any:
+        if array.shape in (self.shape, (self.n,)):
+            return array.reshape(-1)
+        if spread and (array.ndim == 0 or (self.fields and array.shape == (len(self.fields),))):
+            return np.broadcast_to(array, self.shape).flatten()
+        whose = " on this rank" if self.distributed else ""
+        raise ValueError(f"{name} must have shape {self.shape}{whose}, not {array.shape}")

@@ -1,0 +1,1 @@
+"""Direct and Krylov solves behind one interface."""

@@ -1,0 +1,1 @@
+"""Communicators, agreement between ranks, PETSc's start-up, and compiling once for all ranks."""

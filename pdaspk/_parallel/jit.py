@@ -1,0 +1,68 @@
+"""Compile kernels once, cache them on disk, and let one process at a time fill the cache."""
+
+import contextlib
+import fcntl
+import os
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numba
+from numba.core.caching import FunctionCache
+
+# All of fastmath but the flags that assume finite values: a NaN must survive, to be seen.
+_OPTIONS = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
+_LONGEST_WAIT_SECONDS = 120.0
+
+
+def kernel(function: Callable[..., Any], *, variant: object = None) -> Any:
+    """Compile `function` at its first call. Closures over different constants need different `variant`s."""
+    if variant is not None:
+        function.__qualname__ += f"_{variant}"
+    dispatcher = numba.njit(**_OPTIONS)(function)
+    with contextlib.suppress(RuntimeError):  # With no writable folder, every run compiles.
+        dispatcher._cache = _TurnTakingCache(function)
+    return dispatcher
+
+
+def inlined(function: Callable[..., Any]) -> Any:
+    """A piece of a kernel. Keep it in the kernel's file, or the cache will miss its changes."""
+    return numba.njit(inline="always", **_OPTIONS)(function)
+
+
+class _TurnTakingCache(FunctionCache):
+    """On a miss, wait for whoever is compiling the same kernel, and look again."""
+
+    _lock: int | None = None
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        found = super().load_overload(signature, context)
+        if found is None:
+            self._take_turn()
+            found = super().load_overload(signature, context)
+            if found is not None:
+                self._end_turn()
+        return found
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        with contextlib.suppress(OSError):  # A full disk costs only the cache.
+            super().save_overload(signature, compiled)
+        self._end_turn()
+
+    def _take_turn(self) -> None:
+        self._end_turn()
+        deadline = time.monotonic() + _LONGEST_WAIT_SECONDS
+        with contextlib.suppress(OSError):  # Some network file systems have no locks.
+            path = os.path.join(self.cache_path, self._impl.filename_base + ".lock")
+            self._lock = os.open(path, os.O_CREAT | os.O_RDWR, 0o666)
+            while time.monotonic() < deadline:
+                try:
+                    fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                    return
+                except BlockingIOError:
+                    time.sleep(0.05)
+
+    def _end_turn(self) -> None:
+        if self._lock is not None:
+            os.close(self._lock)
+            self._lock = None

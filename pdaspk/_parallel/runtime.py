@@ -1,0 +1,72 @@
+"""Start MPI and PETSc. The rest of the package imports both from here."""
+
+import sys
+import time
+from functools import cache
+from types import TracebackType
+
+import numpy as np
+import petsc4py
+from mpi4py import MPI
+
+__all__ = ["MPI", "PETSc", "limit_threads", "mark_agreed", "require_real_double_petsc"]
+
+# Long enough for rank 0 to print an error that all ranks share, and to end the job.
+_SECONDS_FOR_FIRST_REPORT = 3.0
+
+
+def _petsc_arguments(arguments: list[str]) -> list[str]:
+    """Keep PETSc's options (-name value) and drop the script's own (--name value, -h)."""
+    kept, keeping = arguments[:1], False
+    for argument in arguments[1:]:
+        if argument.startswith("--") or (argument.startswith("-") and argument[1:2].isalpha()):
+            keeping = argument[1] != "-" and len(argument) > 2 and argument not in ("-help", "-version")
+        if keeping:
+            kept.append(argument)
+    return kept
+
+
+petsc4py.init(_petsc_arguments(sys.argv))
+from petsc4py import PETSc  # noqa: E402 - only an earlier init() sees the command line
+
+
+def require_real_double_petsc() -> None:
+    if PETSc.ScalarType is not np.float64:
+        raise RuntimeError(
+            f"pdaspk needs a PETSc built for real double precision, but this one has "
+            f"{np.dtype(PETSc.ScalarType)}. Point PETSC_DIR at another build."
+        )
+
+
+@cache
+def limit_threads() -> None:
+    """With several ranks the cores are taken already, so BLAS gets one thread on each."""
+    if MPI.COMM_WORLD.size > 1:
+        import scipy.linalg  # noqa: F401 - its own BLAS must be loaded to be found
+        import threadpoolctl
+
+        threadpoolctl.threadpool_limits(1, user_api="blas")
+
+
+def mark_agreed(error: BaseException, rank: int) -> None:
+    """Note that every rank raises `error`, so that it is printed once if nobody handles it."""
+    error._reported_by_another_rank = rank != 0  # type: ignore[attr-defined]
+
+
+def _abort_job(kind: type[BaseException], error: BaseException, trace: TracebackType | None) -> None:
+    # A rank that merely exits would wait in PETSc's collective clean-up, and its peers for it.
+    try:
+        sys.stdout.flush()
+        if getattr(error, "_reported_by_another_rank", False):
+            time.sleep(_SECONDS_FOR_FIRST_REPORT)
+        _previous_hook(kind, error, trace)
+        sys.stderr.flush()
+        time.sleep(0.2)  # MPICH's launcher drops output that it has not read yet.
+    finally:
+        if not MPI.Is_finalized():
+            MPI.COMM_WORLD.Abort(1)
+
+
+_previous_hook = sys.excepthook
+if MPI.COMM_WORLD.size > 1:
+    sys.excepthook = _abort_job

@@ -1,0 +1,151 @@
+"""A problem, with the communicator, buffers and counters of one solve."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from .._checks import Array
+from .._control.rules import PRESETS, Rules
+from .._layout.halo import Halo
+from .._parallel.clock import PHASES, Clock
+from .._parallel.jit import kernel
+from .._parallel.lifetime import Resources
+from .._parallel.runtime import MPI, limit_threads, require_real_double_petsc
+from .._parallel.team import Team
+from .._problem import Problem, WrongReturn
+from .._result import Stats
+from ..errors import CallbackError
+
+# A NaN that no arithmetic makes, to mark entries that the residual has not written.
+_UNSET = np.uint64(0x7FF8_DA5B_DA5B_DA5B)
+
+
+class System:
+    """Evaluates F. Creating and closing one are collective.
+
+    `local` holds y and y' with their ghosts, flat; `seen` is the same memory as the user's code sees it.
+    """
+
+    def __init__(self, problem: Problem, rules: Rules = PRESETS["default"]) -> None:
+        require_real_double_petsc()
+        limit_threads()
+        self.problem, self.rules = problem, rules
+        self.space = space = problem._space
+        self.resources = Resources(problem.comm)
+        self.team = Team(self.resources.comm, replicated=not space.distributed)
+        # With no layout, each rank has all of every vector and matrix.
+        self.vector_comm = self.team.comm if space.distributed else MPI.COMM_SELF
+        self.stats, self.clock = Stats(), Clock()
+        # The residual sees no time outside this window, which keeps it on its side of a breakpoint.
+        self.window = (-math.inf, math.inf)
+        self.local = np.zeros((2, space.n_local))
+        self.seen = (read_only(self.local[0], space.local_shape), read_only(self.local[1], space.local_shape))
+        self._fill = problem._fill
+        self._is_flat = len(space.shape) == 1
+        self._halo = None
+        if space.distributed and self.team.any(space.ghost_indices.size):
+            ghosts = space.ghost_positions, space.ghost_indices
+            self._halo = Halo(
+                self.resources, space.offsets, space.owned_positions(), *ghosts, space.n_local, 2
+            )
+
+    def evaluate(self, t: float, y: Array, yp: Array, out: Array) -> bool:
+        """Collective. Put F(t, y, yp) in `out`; see `call`."""
+        self.load(y, yp)
+        return self.call(t, out)
+
+    def load(self, y: Array, yp: Array) -> None:
+        """Collective. Put owned values in `local`, and fill its ghosts."""
+        _spread(y, yp, self.space.run_starts, self.space.run, self.local)
+        if self._halo is not None:
+            self.exchange()
+
+    def exchange(self, halo: Halo | None = None, local: Array | None = None) -> None:
+        """Collective. Fill the ghosts of `local`; by default, those of y and y'."""
+        halo = halo or self._halo
+        if halo is not None:
+            left = self.clock.switch("halo")
+            halo.fill(self.local if local is None else local)
+            self.stats.halo_exchanges += 1
+            self.stats.halo_messages += halo.messages
+            self.stats.halo_bytes += halo.bytes
+            self.clock.switch(left)
+
+    def call(self, t: float, out: Array) -> bool:
+        """Call the residual on `local` as it stands. If it raises, fill `out` with NaN and return False.
+
+        An exception other than `Retry` is raised on all ranks by the team's next decision.
+        """
+        self.stats.residuals += 1
+        left = self.clock.switch("residual")
+        y, yp = self.seen
+        shaped = out if self._is_flat else out.reshape(self.space.shape)
+        returned = self.team.guard("residual", self._fill, self.user_time(t), y, yp, shaped)
+        if not returned:
+            out.fill(np.nan)
+        self.clock.switch(left)
+        return returned
+
+    def user_time(self, t: float) -> float:
+        """The time to give to the user's code in place of `t`."""
+        earliest, latest = self.window
+        return earliest if t < earliest else latest if t > latest else t
+
+    def verify(self, t: float, y: Array, yp: Array) -> None:
+        """Collective. Refuse a residual that returns the wrong shape, or leaves entries of `out` unset."""
+        out = np.full(self.space.n, _UNSET).view(np.float64)
+        self.evaluate(t, y, yp, out)
+        try:
+            self.team.check()
+        except CallbackError as error:
+            if isinstance(error.__cause__, WrongReturn):
+                raise ValueError(str(error.__cause__)) from None
+            raise
+        with self.team.together():
+            unset = np.flatnonzero(out.view(np.uint64) << np.uint64(1) == _UNSET << np.uint64(1))
+            if unset.size:
+                raise ValueError(
+                    f"the residual left {unset.size} of the {out.size} entries of out unset, first that of "
+                    f"{self.space.describe(unset[0])}. Assign every entry, as in out[:] = ...; "
+                    "a plain out = ... only renames, and out is not zero on entry"
+                )
+
+    def norm(self, vector: Array, weights: Array) -> float:
+        """Collective. The root mean square of vector / weights."""
+        return math.sqrt(self.team.total(weighted_squares(vector, weights))[0] / self.space.size)
+
+    def report(self) -> Stats:
+        """A copy of the counters as they stand."""
+        seconds = {phase: self.clock.seconds[phase] for phase in PHASES}
+        seconds["total"] = sum(seconds.values())
+        return replace(self.stats, reductions=self.stats.reductions + self.team.reductions, seconds=seconds)
+
+    def close(self) -> None:
+        """Collective."""
+        self.resources.close()
+
+
+def read_only(flat: Array, shape: tuple[int, ...]) -> Array:
+    view = flat.reshape(shape)
+    view.flags.writeable = False
+    return view
+
+
+@kernel
+def _spread(y: Array, yp: Array, run_starts: Array, run: int, local: Array) -> None:
+    for row in range(len(run_starts)):
+        start = run_starts[row]
+        y_row, yp_row = y[row * run : (row + 1) * run], yp[row * run : (row + 1) * run]
+        local_y, local_yp = local[0, start : start + run], local[1, start : start + run]
+        for i in range(run):
+            local_y[i] = y_row[i]
+            local_yp[i] = yp_row[i]
+
+
+@kernel
+def weighted_squares(vector: Array, weights: Array) -> float:
+    total = 0.0
+    for i in range(len(vector)):
+        total += (vector[i] / weights[i]) ** 2
+    return total

@@ -1,0 +1,1 @@
+"""Test problems, written with the public interface alone."""

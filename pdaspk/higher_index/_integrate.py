@@ -1,0 +1,174 @@
+"""ICP and EI: LSODA's multistep formulas on the ODE that the derivative array defines."""
+
+from __future__ import annotations
+
+import copy
+import warnings
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from .._result import Stats
+from ..errors import ConvergenceError, ErrorTestError, SolverError, TooManyStepsError
+from ._completion import Completion
+from ._results import Result
+
+if TYPE_CHECKING:
+    from ._start import Start
+
+RETREAT = 0.25  # After a failed solve, the next step is this fraction of the way to it.
+SHORTEST_STEP = 16  # In units of the rounding of t.
+TIGHTENING = 0.1  # Local errors add up; this keeps the sum nearer to the tolerance that was asked for.
+SMALLEST_RTOL = 1e-13
+
+
+@dataclass(frozen=True)
+class Settings:
+    """`project` is true for ICP. `times` is None if only the first and last states are wanted."""
+
+    project: bool
+    end: float
+    times: np.ndarray | None
+    rtol: float
+    atol: np.ndarray
+    max_step: float
+    max_steps: int
+
+
+class Integration:
+    """One run. Nothing here communicates.
+
+    All of y is integrated, so that all of it is under error control. In ICP only the coordinates enter the
+    right-hand side; the other entries are a guess, and every value that leaves here has them solved for.
+    """
+
+    def __init__(self, start: Start, settings: Settings) -> None:
+        self.start, self.settings, self.stats = start, settings, Stats()
+        self.size = start.array.size
+        self.t, self.u = start.values.t, start.u
+        self.direction = 1 if settings.end >= self.t else -1
+        self.completion = Completion(
+            start.array, start.rank, start.u, settings.atol / settings.rtol, self.stats
+        )
+        self.outputs: list[tuple[float, np.ndarray]] = []
+        self.partition_changes = 0
+        self.failed_at: float | None = None
+
+    def run(self) -> Result:
+        times = self.settings.times
+        self.outputs = [(self.t, self.u)] * (1 if times is None else np.count_nonzero(times == self.t))
+        try:
+            if self.t != self.settings.end:
+                self._integrate()
+        except SolverError as error:
+            error.result = self._result("failed")
+            raise
+        return self._result("finished")
+
+    def _integrate(self) -> None:
+        self._repartition()
+        self._restart(None)
+        while self.t != self.settings.end:
+            if self.stats.steps >= self.settings.max_steps:
+                raise TooManyStepsError(
+                    f"max_steps = {self.settings.max_steps} steps were taken by t = {self.t:.9g}. "
+                    "Raise max_steps, or loosen the tolerances"
+                )
+            self._step()
+            if self.failed_at is not None:
+                self._retreat(RETREAT * abs(self.failed_at - self.t))
+            elif self.completion.wants_new_partition and self._is_a_step(self.settings.end - self.t):
+                before = self.completion.dependent
+                self._repartition()
+                if self.completion.dependent is not before:
+                    self.partition_changes += 1
+                    self._restart(None)
+
+    def _step(self) -> None:
+        """Take one step and make its outputs, or set `failed_at` and change neither."""
+        stepper = self.stepper
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "lsoda")  # The error below says it better.
+            stepper.step()
+        if self.failed_at is not None:
+            return
+        if stepper.status == "failed" or stepper.t == self.t:
+            raise ErrorTestError(
+                f"no step from t = {self.t:.9g} passes the error test. The solution may blow up or jump "
+                f"there (the largest entry of y is {np.abs(self.u[: self.size]).max():.3g}), or the "
+                "tolerances may be too tight"
+            )
+        u = self._solve(self.completion, stepper.t, stepper.y)
+        outputs = []
+        if self.settings.times is not None:
+            due = self.settings.times[len(self.outputs) :]
+            due = due[(due - stepper.t) * self.direction <= 0]
+            # A copy does the outputs, so that the steps do not depend on them.
+            spare, interpolant = copy.copy(self.completion), stepper.dense_output()
+            outputs = [(t, self._solve(spare, t, interpolant(t))) for t in due]
+        if self.failed_at is None:
+            self.t, self.u = stepper.t, u
+            self.outputs += outputs
+            self.stats.steps += 1
+            self.completion.peak = np.maximum(self.completion.peak, np.abs(u[: self.size]))
+
+    def _solve(self, completion: Completion, t: float, y: np.ndarray) -> np.ndarray:
+        # LSODA cannot be told of a failure, so it gets stale values and its step is thrown away.
+        if self.failed_at is None and completion.solve(t, y) is None:
+            self.failed_at = t
+        return completion.u
+
+    def _retreat(self, step: float) -> None:
+        if not self._is_a_step(step):
+            raise self._singular()
+        self._repartition()
+        self._restart(step)
+
+    def _is_a_step(self, length: float) -> bool:
+        return abs(length) > SHORTEST_STEP * np.spacing(max(abs(self.t), 1e-100))
+
+    def _repartition(self) -> None:
+        if not self.completion.factorize(self.t, self.u, partition=self.settings.project):
+            raise self._singular()
+
+    def _restart(self, first_step: float | None) -> None:
+        from scipy.integrate import LSODA
+
+        self.failed_at = None
+        self.completion.u, self.completion.offset = self.u, np.zeros(self.size)
+        self.stepper = LSODA(
+            lambda t, y: self._solve(self.completion, t, y)[self.size : 2 * self.size].copy(),
+            self.t,
+            self.u[: self.size].copy(),
+            self.settings.end,
+            first_step=first_step,
+            max_step=self.settings.max_step,
+            rtol=max(TIGHTENING * self.settings.rtol, SMALLEST_RTOL),
+            atol=TIGHTENING * self.settings.atol,
+            jac=self.completion.slope,
+        )
+
+    def _singular(self) -> SolverError:
+        return ConvergenceError(
+            f"the derivative array cannot be solved beyond t = {self.t:.9g}, however small the step. The "
+            "equations may be singular or undefined there, change their index, or have a solution that "
+            f"blows up (the largest entry of y is {np.abs(self.u[: self.size]).max():.3g})"
+        )
+
+    def _result(self, status: str) -> Result:
+        outputs = self.outputs
+        if self.settings.times is None and self.t != self.start.values.t:
+            outputs = [*outputs, (self.t, self.u)]
+        states = np.array([u[: 2 * self.size] for _, u in outputs]).reshape(-1, 2, *self.start.values.y.shape)
+        return Result(
+            t=np.array([t for t, _ in outputs]),
+            y=states[:, 0].copy(),
+            yp=states[:, 1].copy(),
+            status=status,
+            stats=self.stats,
+            linear="dense SVD",
+            drift=np.array([np.abs(self.start.array(t, u)).max() for t, u in outputs]),
+            partition_changes=self.partition_changes,
+            initial=self.start.values,
+        )

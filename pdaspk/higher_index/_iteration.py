@@ -1,0 +1,206 @@
+"""Least-squares iterations for G(t, u) = 0, after Campbell, Kelley and Yeomans."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import TYPE_CHECKING
+
+import numpy as np
+import scipy.linalg
+
+from ._matching import equilibrate
+
+if TYPE_CHECKING:
+    from ._array import DerivativeArray
+
+SUFFICIENT_DECREASE = 1e-4
+MAX_HALVINGS = 30
+REGULARIZE_ABOVE = 1e-4  # Levenberg-Marquardt becomes Gauss-Newton once |G| is below this.
+RANK_TOLERANCE = 1e-10  # Singular values of a scaled Jacobian below this count as zero.
+ROUNDING = 1e-14  # What a scaled solve leaves in one entry, relative to the largest.
+NEGLIGIBLE = 1e-15  # An unknown below this counts as zero.
+LEAST_LEVERAGE = 1e-6  # A null vector that moves y less than this is no use for keeping y in place.
+
+_METHODS = ("gauss-newton", "levenberg-marquardt", "steepest-descent")
+_LINE_SEARCHES = (None, "T1", "T2")
+
+
+@dataclass(frozen=True)
+class Iteration:
+    """One iteration for the derivative array G = 0, with Jacobian J. The defaults are the paper's.
+
+    method: "gauss-newton", "levenberg-marquardt" or "steepest-descent".
+    line_search: None for full steps, "T1" to halve them until |G| falls, "T2" until |J+ G| does.
+    truncation: singular values below this are dropped; 0 keeps all but exact zeros.
+    regularization: Levenberg-Marquardt's epsilon.
+    scale: equilibrate J's rows and columns. Both tolerances then become relative.
+    step_tolerance, residual_tolerance: the iteration has converged when both are met.
+    """
+
+    method: str = "gauss-newton"
+    line_search: str | None = "T1"
+    truncation: float = 1e-8
+    regularization: float = 1e-4
+    scale: bool = False
+    step_tolerance: float = 1e-9
+    residual_tolerance: float = 1e-9
+    max_iterations: int = 300
+
+    def __post_init__(self) -> None:
+        for name, allowed in (("method", _METHODS), ("line_search", _LINE_SEARCHES)):
+            if getattr(self, name) not in allowed:
+                raise ValueError(f"{name} must be one of {allowed}, not {getattr(self, name)!r}")
+        for name in ("truncation", "regularization", "step_tolerance", "residual_tolerance"):
+            value = getattr(self, name)
+            if not isinstance(value, Real) or not 0 <= float(value) < np.inf:
+                raise ValueError(f"{name} must be a finite number that is not negative, not {value!r}")
+        if not isinstance(self.max_iterations, Integral) or self.max_iterations < 1:
+            raise ValueError(f"max_iterations must be a positive integer, not {self.max_iterations!r}")
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """Where an iteration ended. If the steps have `settled` but it has not converged, at a least-squares point."""
+
+    u: np.ndarray
+    settled: bool
+    converged: bool
+    iterations: int
+
+
+def svd(matrix: np.ndarray, full: bool = False) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return U, s and V (not its transpose)."""
+    try:
+        left, values, right = np.linalg.svd(matrix, full_matrices=full)
+    except np.linalg.LinAlgError:  # Divide and conquer fails on a few matrices that QR iteration manages.
+        left, values, right = scipy.linalg.svd(matrix, full_matrices=full, lapack_driver="gesvd")
+    return left, values, right.T
+
+
+@np.errstate(all="ignore")
+def iterate(
+    array: DerivativeArray,
+    t: float,
+    start: np.ndarray,
+    free: np.ndarray,
+    rule: Iteration,
+    reluctant: np.ndarray | None = None,
+) -> Outcome:
+    """Solve G = 0 for the entries of u in the mask `free`.
+
+    Where the equations leave a choice, the step moves the entries in the mask `reluctant` least.
+    """
+    u, values = start, array(t, start)
+    for count in range(1, rule.max_iterations + 1):
+        jacobian = array.jacobian(t, u)
+        if not (np.isfinite(values).all() and np.isfinite(jacobian).all()):
+            break
+        model = _Linearization(array, t, u, free, jacobian, rule, reluctant)
+        if not model.finite:
+            break
+        step = model.step(values)
+        solved, settled = model.is_small_residual(values), model.is_small_step(step)
+        # Once G is small the test functions are rounding noise, so the full step is taken.
+        trial = _advance(array, t, u, values, step, model, None if solved or settled else rule.line_search)
+        if trial is not None:
+            u, values = trial
+        if settled:
+            return Outcome(u, True, model.is_small_residual(values), count)
+        if trial is None:
+            break
+    return Outcome(u, False, False, count)
+
+
+def _advance(
+    array: DerivativeArray,
+    t: float,
+    u: np.ndarray,
+    values: np.ndarray,
+    step: np.ndarray,
+    model: _Linearization,
+    test: str | None,
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """Return the next iterate and G there, or None if the step leads nowhere."""
+    before = model.merit(values, test)
+    for length in 0.5 ** np.arange(MAX_HALVINGS + 1 if test else 1):
+        trial = u + length * step
+        trial_values = array(t, trial)
+        if np.isfinite(trial_values).all() and (
+            test is None or model.merit(trial_values, test) <= (1 - SUFFICIENT_DECREASE * length) * before
+        ):
+            return trial, trial_values
+    return None
+
+
+class _Linearization:
+    """The truncated SVD of the free columns of J at one iterate, and all that is computed from it."""
+
+    def __init__(
+        self,
+        array: DerivativeArray,
+        t: float,
+        u: np.ndarray,
+        free: np.ndarray,
+        jacobian: np.ndarray,
+        rule: Iteration,
+        reluctant: np.ndarray | None,
+    ) -> None:
+        self.u, self.free, self.rule, self.reluctant = u, free, rule, reluctant
+        self.rows, self.columns = np.ones(len(jacobian)), np.ones(len(u))
+        if rule.scale:
+            self.rows, self.columns = equilibrate(jacobian, u, array.order, free)
+            noise = NEGLIGIBLE + ROUNDING * self.columns * np.abs(u / self.columns).max()
+            # A residual is small if changes within the tolerance, or the rounding of t, could explain it.
+            self.allowed = np.abs(jacobian) @ (rule.residual_tolerance * np.abs(u) + noise)
+            self.allowed += ROUNDING * np.abs(np.nan_to_num(t * array.time_slope(t, u), posinf=0, neginf=0))
+        matrix = (self.rows[:, None] * jacobian * self.columns)[:, free]
+        self.finite = np.isfinite(matrix).all()
+        if self.finite:
+            left, values, right = svd(matrix, full=reluctant is not None)
+            rank = np.count_nonzero((values >= rule.truncation) & (values > 0))
+            self.left, self.singular, self.right = left[:, :rank], values[:rank], right[:, :rank]
+            self.null = right[:, rank:]
+
+    def step(self, values: np.ndarray) -> np.ndarray:
+        s = self.singular
+        if self.rule.method == "steepest-descent":
+            gain = s
+        elif self.rule.method == "levenberg-marquardt" and self.merit(values, "T1") > REGULARIZE_ABOVE**2:
+            gain = s / (self.rule.regularization + s**2)
+        else:
+            gain = 1 / s
+        scaled = -self.right @ (gain * (self.left.T @ (self.rows * values)))
+        if self.reluctant is not None:
+            scaled += self._least_movement(scaled, self.reluctant & self.free)
+        step = np.zeros_like(self.u)
+        step[self.free] = self.columns[self.free] * scaled
+        return step
+
+    def _least_movement(self, scaled: np.ndarray, watched: np.ndarray) -> np.ndarray | float:
+        """The null vector of J that takes the most out of the watched entries of the step."""
+        among_free = watched[self.free]
+        if not self.null[among_free].size:
+            return 0.0
+        left, values, right = svd(self.null[among_free])
+        useful = values > LEAST_LEVERAGE
+        weights = (self.columns / np.maximum(np.abs(self.u), 1))[watched]
+        amounts = np.linalg.lstsq(weights[:, None] * left[:, useful], -weights * scaled[among_free], None)[0]
+        return self.null @ (right[:, useful] @ (amounts / values[useful]))
+
+    def merit(self, values: np.ndarray, test: str | None) -> float:
+        scaled = self.rows * values
+        if test == "T2":
+            scaled = self.left.T @ scaled / self.singular
+        return scaled @ scaled
+
+    def is_small_residual(self, values: np.ndarray) -> bool:
+        if self.rule.scale:
+            return bool((np.abs(values) <= self.allowed).all())
+        return bool(np.linalg.norm(values) < self.rule.residual_tolerance)
+
+    def is_small_step(self, step: np.ndarray) -> bool:
+        if self.rule.scale:
+            limit = self.rule.step_tolerance * np.abs(self.u / self.columns).max() + NEGLIGIBLE
+            return bool(np.abs(step / self.columns).max() <= limit)
+        return bool(np.linalg.norm(step) < self.rule.step_tolerance)

@@ -1,0 +1,99 @@
+"""Find one solution of the derivative array: the default sequence of attempts, shared out over the ranks."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING, TypeVar
+
+import numpy as np
+
+from .._parallel.team import Team
+from ._iteration import RANK_TOLERANCE, ROUNDING, Iteration, Outcome, iterate
+
+if TYPE_CHECKING:
+    from ._array import DerivativeArray
+
+T = TypeVar("T")
+
+SCALED = Iteration(line_search="T2", scale=True, truncation=RANK_TOLERANCE, max_iterations=60)
+# Holding more of y than the user asked for counts as a success only if nothing but rounding remains.
+HOLDING = replace(SCALED, line_search=None, residual_tolerance=ROUNDING, max_iterations=12)
+POLISHING = replace(SCALED, max_iterations=10)
+FALLBACKS = [
+    SCALED,
+    replace(SCALED, line_search="T1"),
+    replace(SCALED, line_search=None),
+    *(
+        Iteration(method, line_search)
+        for method in ("gauss-newton", "levenberg-marquardt")
+        for line_search in ("T2", "T1", None)
+    ),
+]
+
+
+class Search:
+    """Solves `array` at time t. `differential` marks the unknowns whose derivative is in the residual."""
+
+    def __init__(self, team: Team, array: DerivativeArray, t: float, differential: np.ndarray) -> None:
+        self.team, self.array, self.t = team, array, t
+        self.states = (array.order == 0) & differential[array.unknown]
+
+    def run(self, starts: Sequence[np.ndarray], free: np.ndarray, iteration: Iteration | None) -> Outcome:
+        """Collective. The first attempt that converges, in their fixed order; failing that, the first."""
+        if iteration is not None:
+            attempts = [partial(iterate, self.array, self.t, start, free, iteration) for start in starts]
+        else:
+            attempts = [partial(self.in_stages, start, free) for start in starts]
+            attempts[1:1] = [partial(self._fall_back, starts[0], free, rule) for rule in FALLBACKS]
+        return _first_success(self.team, attempts)
+
+    def in_stages(self, start: np.ndarray, free: np.ndarray) -> Outcome:
+        """Change as little of y as will do: none of it, then its algebraic part, then the rest."""
+        u, spent, tried = start, 0, [free]
+        for held in (self.array.order == 0, self.states):
+            narrower = free & ~held
+            if any(np.array_equal(narrower, other) for other in tried):
+                continue
+            tried.append(narrower)
+            outcome = iterate(self.array, self.t, u, narrower, HOLDING)
+            spent += outcome.iterations
+            if outcome.converged:
+                return replace(outcome, iterations=spent)
+            if outcome.settled:
+                u = outcome.u
+        outcome = iterate(self.array, self.t, u, free, SCALED, reluctant=self.states)
+        return replace(outcome, iterations=spent + outcome.iterations)
+
+    def _fall_back(self, start: np.ndarray, free: np.ndarray, rule: Iteration) -> Outcome:
+        outcome = iterate(self.array, self.t, start, free, rule)
+        if rule.scale or not outcome.converged:
+            return outcome
+        # An absolute tolerance passes anything in small enough units, so the scaled test has the last word.
+        polished = iterate(self.array, self.t, outcome.u, free, POLISHING)
+        return replace(polished, iterations=outcome.iterations + polished.iterations)
+
+
+def on_rank_zero(team: Team, function: Callable[[], T]) -> T:
+    """Collective. Decisions are made once, so that rounding cannot make the ranks disagree."""
+    answers = []
+    with team.together():
+        if team.rank == 0:
+            answers.append(function())
+    return team.broadcast(answers)[0]
+
+
+def _first_success(team: Team, attempts: Sequence[Callable[[], Outcome]]) -> Outcome:
+    """Collective. Later attempts are run ahead on other ranks, but count only if all before them fail."""
+    outcomes: list[Outcome] = []
+    winner = None
+    while winner is None and len(outcomes) < len(attempts):
+        # The first attempt nearly always succeeds, and should not have to wait for a slower one.
+        batch = attempts[len(outcomes) :][: team.size if outcomes else 1]
+        with team.together():
+            mine = batch[team.rank]() if team.rank < len(batch) else None
+        outcomes += team.comm.allgather(mine)[: len(batch)]
+        winner = team.broadcast(next((i for i, outcome in enumerate(outcomes) if outcome.converged), None))
+    counted = outcomes if winner is None else outcomes[: winner + 1]
+    return replace(outcomes[winner or 0], iterations=sum(outcome.iterations for outcome in counted))

@@ -1,0 +1,100 @@
+"""From entries at local positions to a matrix with global columns."""
+
+import numpy as np
+
+from .._checks import Array, Indices
+from .._layout.space import Space
+from .._parallel.jit import kernel
+from .._parallel.runtime import PETSc
+from .._system.system import System
+from .patterns import Pattern
+
+PARALLEL_PACKAGES = ("mumps", "superlu_dist")
+_SMALLEST_ROW = 1e-300
+
+
+def parallel_packages() -> list[str]:
+    """The distributed factorisations that this PETSc has, best first."""
+    return [package for package in PARALLEL_PACKAGES if PETSc.Sys.hasExternalPackage(package)]
+
+
+class Assembly:
+    """Sorted rows with global `columns`, each once, and a full diagonal. Entry k is added to `slots[k]`."""
+
+    def __init__(self, space: Space, pattern: Pattern, columns: Indices) -> None:
+        diagonal = np.arange(space.n) * (space.size + 1) + space.offset
+        keys = np.concatenate([pattern.rows() * space.size + columns, diagonal])
+        order = np.argsort(keys, kind="stable")  # Quick on keys that are nearly in order.
+        keys = keys[order]
+        is_new = np.diff(keys, prepend=-1) != 0
+        slots = np.empty(len(keys), dtype=np.int64)
+        slots[order] = np.cumsum(is_new) - 1
+        self.slots, self.diagonal = slots[: len(columns)], slots[len(columns) :]
+        rows, self.columns = np.divmod(keys[is_new], space.size)
+        self.indptr = np.searchsorted(rows, np.arange(space.n + 1))
+
+    def summed(self, values: Array) -> Array:
+        return np.bincount(self.slots, values, len(self.columns)).astype(np.float64, copy=False)
+
+
+@kernel
+def equilibrate(indptr: Indices, slots: Indices, values: Array, scales: Array, summed: Array) -> bool:
+    """Add up the entries, with each row scaled to a largest entry of 1. Says whether every row has a nonzero."""
+    for k in range(len(summed)):
+        summed[k] = 0.0
+    regular = True
+    for i in range(len(scales)):
+        largest = 0.0
+        for k in range(indptr[i], indptr[i + 1]):
+            largest = max(largest, abs(values[k]))
+        regular &= largest > _SMALLEST_ROW
+        scales[i] = 1 / largest if largest > _SMALLEST_ROW else 1.0
+        for k in range(indptr[i], indptr[i + 1]):
+            summed[slots[k]] += scales[i] * values[k]
+    return regular
+
+
+class PetscMatrix:
+    """An AIJ matrix of a fixed pattern. Every method is collective."""
+
+    def __init__(self, system: System, indptr: Indices, columns: Indices, block: int = 1) -> None:
+        self._csr = indptr.astype(PETSc.IntType), columns.astype(PETSc.IntType)
+        sizes = system.space.n, system.space.size
+        self.mat = system.resources.keep(PETSc.Mat().create(system.vector_comm))
+        self.mat.setSizes((sizes, sizes), block)
+        self.mat.setType("aij")
+        self.mat.setPreallocationCSR(self._csr)
+        self.mat.setOption(PETSc.Mat.Option.NO_OFF_PROC_ENTRIES, True)
+
+    def fill(self, values: Array) -> PETSc.Mat:
+        self.mat.setValuesCSR(*self._csr, values)
+        self.mat.assemble()
+        return self.mat
+
+
+class PetscSolver:
+    """Applies a PETSc PC to NumPy arrays. Every method is collective."""
+
+    def __init__(self, system: System, mat: PETSc.Mat) -> None:
+        keep = system.resources.keep
+        self.pc = keep(PETSc.PC().create(system.vector_comm))
+        self.pc.setOptionsPrefix("pdaspk_")
+        self.pc.setOperators(mat)
+        self._right_side, self._solution = map(keep, mat.createVecs())
+
+    def apply(self, right_side: Array, scales: Array, solution: Array) -> None:
+        """Apply the PC to `right_side * scales`."""
+        with self._right_side as array:
+            np.multiply(right_side, scales, out=array)
+        self.pc.apply(self._right_side, self._solution)
+        solution[:] = self._solution.array_r
+
+    def works(self) -> bool:
+        """Whether a trial gives finite values on this rank. Old PETSc has no other way to show a zero pivot."""
+        trial = np.ones(self._solution.getLocalSize())
+        self.apply(trial, trial, trial)
+        return bool(np.isfinite(trial).all())
+
+    def destroy(self) -> None:
+        for petsc_object in (self.pc, self._right_side, self._solution):
+            petsc_object.destroy()

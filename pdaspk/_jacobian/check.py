@@ -1,0 +1,128 @@
+"""Compare a Jacobian with a difference in one random direction, and trace a disagreement to its entry.
+
+A row that disagrees is only a suspect, since kinks, curvature and rounding disagree too. A pattern is wrong only
+if the row changes while all its known columns stand still. A value is wrong only if it lies well outside the
+differences of its own column, taken in both directions and at two lengths.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._checks import Array, Mask
+from .._control.rules import ROUNDOFF
+from .patterns import Pattern
+from .prober import Prober, scatter
+
+_SUSPICIOUS = 1e-4  # of the sum of a row's terms
+_ROUNDOFFS = 100.0
+_SUSPECTS = 3
+_WRONG = 0.05  # of an entry
+_LENGTHS = (1.0, -1.0, 30.0, -30.0)
+
+
+class Finding(NamedTuple):
+    equation: str
+    unknown: str
+    stated: float
+    measured: float
+
+
+class Check:
+    """Every method is collective. Each rank pursues its own suspects, in step with the others."""
+
+    def __init__(self, prober: Prober, pattern: Pattern, values: Array, skipped: Mask) -> None:
+        """The prober is aimed where `values` were taken."""
+        self._prober, self._pattern, self._values = prober, pattern, values
+        self._factors = (1 + scatter(prober.indices, 7)) / 2
+        # Columns that this rank cannot see stand still.
+        self._direction = np.append(self._factors * prober.steps(), 0.0)
+        self._positions = np.minimum(pattern.positions, prober.space.n_local)
+        rows, n = pattern.rows(), prober.space.n
+        terms = values * self._direction[self._positions]
+        sizes = np.abs(values * np.append(prober.base[0], 0.0)[self._positions])
+        self._noise = _ROUNDOFFS * ROUNDOFF * (np.bincount(rows, sizes, n) + np.abs(prober.reference))
+        error = np.abs(prober.change(self._factors) - np.bincount(rows, terms, n))
+        excess = error / (
+            _SUSPICIOUS * np.bincount(rows, np.abs(terms), n) + self._noise + np.finfo(float).tiny
+        )
+        suspects = np.flatnonzero((excess > 1) & ~skipped)
+        suspects = suspects[np.argsort(-excess[suspects], kind="stable")]
+        count = prober.most(min(len(suspects), _SUSPECTS))
+        # The worst may all be kinks, so spread the choice.
+        self._suspects = [
+            int(suspects[k * len(suspects) // count]) if suspects.size else None for k in range(count)
+        ]
+
+    def missing_entry(self) -> Finding | None:
+        """An entry that the pattern lacks."""
+        prober = self._prober
+        for row in self._suspects:
+            outside = (prober.indices >= 0) & (row is not None)
+            known = self._positions[self._entries(row)]
+            # A band has one position for each unknown; other patterns may lack one of its copies.
+            outside &= ~np.isin(prober.indices, prober.indices[known]) if self._is_given() else True
+            outside[known] = False
+            is_missing = abs(self._error(row, outside)) > 0
+            if prober.team.any(is_missing):
+                moves = self._narrow(row, outside)
+                return self._agree(row if is_missing else None, moves, 0.0, self._slope(row, moves, 1.0))
+        return None
+
+    def wrong_entry(self) -> Finding | None:
+        """An entry whose value is wrong."""
+        for row in self._suspects:
+            moves = self._narrow(row, (self._prober.indices >= 0) & (row is not None))
+            slopes = np.array([self._slope(row, moves, length) for length in _LENGTHS])
+            slopes, stated, is_wrong = slopes[np.isfinite(slopes)], 0.0, False
+            if row is not None and slopes.size and (step := self._step(moves)):
+                stated = self._predicted(row, moves) / step
+                margin = _WRONG * np.abs(slopes).max() + np.ptp(slopes) + self._noise[row] / abs(step)
+                is_wrong = not slopes.min() - margin <= stated <= slopes.max() + margin
+            if self._prober.team.any(is_wrong):
+                return self._agree(row if is_wrong else None, moves, stated, slopes[0] if is_wrong else 0.0)
+        return None
+
+    def _is_given(self) -> bool:
+        return self._prober.system.problem.sparsity is not None
+
+    def _entries(self, row: int | None) -> slice:
+        return slice(0, 0) if row is None else slice(*self._pattern.indptr[row : row + 2])
+
+    def _predicted(self, row: int, moves: Mask) -> float:
+        positions = self._positions[self._entries(row)]
+        return float(
+            self._values[self._entries(row)] @ (self._direction * np.append(moves, False))[positions]
+        )
+
+    def _error(self, row: int | None, moves: Mask) -> float:
+        change = self._prober.change(self._factors * moves)
+        return 0.0 if row is None else change[row] - self._predicted(row, moves)
+
+    def _step(self, moves: Mask) -> float:
+        return float(self._direction[moves.argmax()]) if moves.any() else 0.0
+
+    def _slope(self, row: int | None, moves: Mask, length: float) -> float:
+        change = self._prober.change(length * self._factors * moves)
+        return np.nan if row is None else change[row] / (length * self._step(moves))
+
+    def _narrow(self, row: int | None, moves: Mask) -> Mask:
+        """Bisect to the unknown, among those that move, which the row disagrees with most."""
+        indices = self._prober.indices
+        candidates = np.unique(indices[moves])
+        for _ in range(self._prober.most(max(len(candidates) - 1, 0).bit_length())):
+            halves = np.array_split(candidates, 2)
+            errors = [abs(self._error(row, moves & np.isin(indices, half))) for half in halves]
+            candidates = halves[int(errors[1] > errors[0] and halves[1].size > 0)]
+        return moves & np.isin(indices, candidates)
+
+    def _agree(self, row: int | None, moves: Mask, stated: float, measured: float) -> Finding:
+        space, team = self._prober.space, self._prober.team
+        mine: tuple = ()
+        if row is not None:
+            mine = space.describe(row), int(self._prober.indices[moves.argmax()]), stated, float(measured)
+        equation, index, stated, measured = team.largest(mine)
+        owned = index - space.offset
+        return Finding(
+            equation, team.largest(space.describe(owned) if 0 <= owned < space.n else ""), stated, measured
+        )

@@ -1,0 +1,61 @@
+"""How far to move each unknown to take a difference."""
+
+import math
+
+import numpy as np
+
+from .._checks import Array, Mask
+from .._control.rules import ROUNDOFF
+from .._parallel.jit import kernel
+
+CLASSIC, FLOORED, HYBRID, ENLARGED = range(4)
+FORMULAS = {"classic": CLASSIC, "floored": FLOORED, "hybrid": HYBRID}
+NONE_HELD = np.zeros(0, dtype=bool)
+
+_ROOT_ROUNDOFF = math.sqrt(ROUNDOFF)
+_SHARE_OF_WEIGHT = 1e-3
+# An increment this many roundoffs of the largest unknown keeps three digits when the two are added.
+_ROUNDOFFS_TO_BE_SEEN = 1e3
+_ENLARGEMENT = 1e3
+
+
+@kernel
+def increments(
+    formula: int,
+    sign: float,
+    y: Array,
+    yp: Array,
+    weights: Array,
+    h: float,
+    cj: float,
+    held: Mask,
+    out: Array,
+) -> None:
+    """Put the changes of y in out[0], and those of y' in out[1]. A `sign` of -1 reverses them."""
+    largest = 0.0
+    for j in range(len(y)):
+        largest = max(largest, abs(y[j]))
+    for j in range(len(y)):
+        weight, motion = weights[j], h * yp[j]
+        size = _ROOT_ROUNDOFF * max(abs(y[j]), abs(motion))
+        if formula == CLASSIC:
+            size = max(size, _ROOT_ROUNDOFF * weight)
+        elif formula == FLOORED:
+            size = max(size, weight)
+        elif formula == HYBRID:
+            visible = _ROUNDOFFS_TO_BE_SEEN * ROUNDOFF * largest
+            size = max(size, max(_SHARE_OF_WEIGHT * weight, min(weight, visible)))
+        else:
+            size = max(_ENLARGEMENT * max(size, weight), _ROOT_ROUNDOFF * max(largest, 1.0))
+        step = -size if motion < 0 else size
+        if formula >= HYBRID and abs(y[j]) <= size:  # Many models are undefined across zero.
+            step = -size if y[j] < 0 else size
+        step *= sign
+        if len(held) and held[j]:
+            out[0, j] = 0.0
+            out[1, j] = math.copysign(max(abs(cj * step), _ROOT_ROUNDOFF * abs(yp[j])), cj * step) * (cj != 0)
+        else:
+            # The step as y + step will round it. The compiler would simplify a plain (y + step) - y.
+            moved = y[j] + step
+            step = math.copysign(abs(moved), moved if moved != 0 else 1.0) - y[j]
+            out[0, j], out[1, j] = step, cj * step

@@ -1,0 +1,231 @@
+"""The iteration matrix A = dF/dy + cj dF/dy', by coloured differences or from the user's function."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from .._checks import Array, Indices
+from .._control.causes import Cause
+from .._parallel.runtime import PETSc
+from .._system.interfaces import Point
+from .._system.system import System
+from .assembly import Assembly, PetscMatrix
+from .check import Check, Finding
+from .dense_rows import DenseRows
+from .patterns import Columns, Pattern
+from .prober import Prober
+from .supplied import Supplied, joined, positions_of
+from .survey import Survey, extended, survey
+
+_COLORS_WORTH_A_WARNING = 500
+# On a Grid the first repair widens the stencil, and the second looks beyond it.
+_REPAIRS = 2
+
+
+class Structure(NamedTuple):
+    """The same on all ranks."""
+
+    nonzeros: int
+    bandwidth: int  # the largest distance of an entry from the diagonal
+    colors: int
+    dense_rows: int
+    too_dense: bool  # The pattern cannot be stored, so `evaluate` will raise.
+
+
+class Jacobian:
+    """After `evaluate`, `indptr`, `positions` and `values` hold this rank's rows of A.
+
+    A column is a position in the local array, so a ghost is apart from the unknown that it copies, and entries
+    for one unknown add up. An unknown that the residual does not see has the position n_local + its index.
+    `version` changes whenever the pattern does on any rank.
+    """
+
+    def __init__(self, system: System) -> None:
+        self._system, self._team, self._space = system, system.team, system.space
+        self.version = 0
+        self._pattern = Pattern.of([], [])
+        self.values: Array = np.zeros(0)
+        self._assembly: Assembly | None = None
+        self._petsc: tuple[int, PetscMatrix] | None = None
+        self._has_warned = self._has_warned_of_colors = False
+        self.forget()
+
+    @property
+    def indptr(self) -> Indices:
+        return self._pattern.indptr
+
+    @property
+    def positions(self) -> Indices:
+        return self._pattern.positions
+
+    def forget(self) -> None:
+        """Behave from now on as a new Jacobian would."""
+        self._structure: Structure | None = None
+        self._survey: Survey | None = None
+        self._is_first = self._can_grow = True
+
+    def analyse(self, point: Point) -> Structure:
+        """Collective. Find the pattern and its colouring, unless they are known."""
+        if self._structure is None:
+            with self._system.clock.phase("jacobian"):
+                if self._system.problem.jacobian is None:
+                    self._adopt(survey(self._prober, point))
+                else:
+                    self._call_supplied(point)
+                    self._structure = self._measure(self._pattern, 0, 0)
+        assert self._structure is not None
+        return self._structure
+
+    def evaluate(self, point: Point, struggling: bool = False, enlarged: bool = False) -> Cause | None:
+        """Collective. With `enlarged`, use increments that rounding cannot swallow."""
+        system = self._system
+        is_supplied = system.problem.jacobian is not None
+        if not is_supplied and self.analyse(point).too_dense:
+            raise ValueError(
+                f"the Jacobian of these {self._space.size} unknowns has too many nonzeros to store. Use "
+                "linear=Krylov() with a preconditioner that needs no Jacobian, or give Problem a sparsity or "
+                "jacobian that leaves out the weak couplings"
+            )
+        left = system.clock.switch("jacobian")
+        try:
+            worked = self._call_supplied(point) if is_supplied else self._difference(point, enlarged)
+            if worked and (struggling or self._is_first) and system.rules.check_jacobian:
+                self._is_first = False
+                worked = self._check(point, enlarged)
+        finally:
+            system.clock.switch(left)
+        return None if worked else Cause.REFUSED
+
+    def assembly(self) -> Assembly:
+        """How the entries add up to rows with global columns."""
+        if self._assembly is None:
+            self._assembly = Assembly(self._space, self._pattern, self._columns_of(self._pattern))
+        return self._assembly
+
+    def matrix(self) -> PETSc.Mat:
+        """Collective. A as last evaluated. It is the same object until `version` changes."""
+        assembly = self.assembly()
+        if self._petsc is None or self._petsc[0] != self.version:
+            if self._petsc is not None:
+                self._petsc[1].mat.destroy()
+            self._petsc = self.version, PetscMatrix(self._system, assembly.indptr, assembly.columns)
+        return self._petsc[1].fill(assembly.summed(self.values))
+
+    @cached_property
+    def _prober(self) -> Prober:
+        return Prober(self._system)
+
+    @cached_property
+    def _supplied(self) -> Supplied:
+        return Supplied(self._system, self._prober.indices)
+
+    def _columns_of(self, pattern: Pattern) -> Indices:
+        n_local, positions = self._space.n_local, pattern.positions
+        seen = np.append(self._prober.indices, -1)[np.minimum(positions, n_local)]
+        return np.where(positions < n_local, seen, positions - n_local)
+
+    def _measure(self, pattern: Pattern, colors: int, dense_rows: int) -> Structure:
+        size = self._space.size
+        distances = np.abs(self._columns_of(pattern) - pattern.rows() - self._space.offset)
+        nonzeros, dense = map(int, self._team.total(len(distances) + dense_rows * size, dense_rows))
+        bandwidth = size - 1 if dense else self._prober.most(distances.max(initial=0))
+        return Structure(nonzeros, bandwidth, colors, dense, False)
+
+    def _adopt(self, found: Survey | None) -> None:
+        size = self._space.size
+        self._survey = found
+        if found is None:
+            self._structure = Structure(size**2, size - 1, size, 0, True)
+            return
+        self._plan = self._prober.plan(found.pattern, found.colors)
+        self._colored_values = np.empty(len(found.pattern.positions))
+        self._system.stats.colors = colors = self._plan.count
+        self._structure = self._measure(found.pattern, colors, int(found.dense_rows.sum()))
+        self._dense = DenseRows(self._prober, found.dense_rows) if self._structure.dense_rows else None
+        if self._dense is None:
+            self._change_pattern(found.pattern)
+            self.values = self._colored_values
+
+    def _change_pattern(self, pattern: Pattern) -> None:
+        self._pattern, self._assembly = pattern, None
+        self.version += 1
+
+    def _store(self, pattern: Pattern, values: Array) -> None:
+        if self._prober.most(not pattern.equals(self._pattern)):
+            self._change_pattern(pattern)
+        self.values = values
+
+    def _call_supplied(self, point: Point) -> bool:
+        entries = self._supplied.evaluate(point)
+        if entries is not None:
+            self._store(*entries)
+        return entries is not None
+
+    def _difference(self, point: Point, enlarged: bool) -> bool:
+        assert self._survey is not None
+        prober, pattern, values = self._prober, self._survey.pattern, self._colored_values
+        if self._plan.count > _COLORS_WORTH_A_WARNING:
+            self._warn_of_colors()
+        if not prober.differences(point, pattern, self._plan, values, enlarged):
+            return False
+        if self._dense is None:
+            return True
+        indices, block = self._dense.evaluate()
+        positions = positions_of(Columns(self._space, prober.indices), indices)
+        rows, places = np.nonzero(block)
+        self._store(*joined(pattern, values, self._dense.rows[rows], positions[places], block[rows, places]))
+        return not self._team.any(not np.isfinite(block).all())
+
+    def _check(self, point: Point, enlarged: bool) -> bool:
+        """Repair a detected pattern, or warn about the user's. Says whether the values are still good."""
+        if self._has_warned or not self._can_grow or (self._survey and self._survey.is_complete):
+            return True
+        for _ in range(_REPAIRS):
+            finding = self._find_fault(point, enlarged)
+            if finding is None:
+                break
+            if self._survey is None or self._system.problem.sparsity is not None:
+                self._warn(finding, point)
+                break
+            larger = extended(self._prober, point, self._survey)
+            if larger is None:
+                self._can_grow = False
+                self._team.warn(
+                    "the Jacobian has become too dense to store, and lacks some entries from now on"
+                )
+                break
+            self._adopt(larger)
+            if not self._difference(point, enlarged):
+                return False
+        return True
+
+    def _find_fault(self, point: Point, enlarged: bool) -> Finding | None:
+        prober, found = self._prober, self._survey
+        prober.aim(point, enlarged)
+        with prober.quietly():
+            if found is not None:
+                return Check(prober, found.pattern, self._colored_values, found.dense_rows).missing_entry()
+            far = prober.far_rows if self._space.distributed else np.zeros(self._space.n, dtype=bool)
+            return Check(prober, self._pattern, self.values, far).wrong_entry()
+
+    def _warn(self, finding: Finding, point: Point) -> None:
+        self._has_warned = True
+        entry = f"the derivative of the equation of {finding.equation} with respect to {finding.unknown}"
+        fault = (
+            f"sparsity leaves out {entry}, which is about {finding.measured:.3g}"
+            if self._survey
+            else f"jacobian gives {finding.stated:.6g} for {entry}, but differences give {finding.measured:.6g}"
+        )
+        self._team.warn(
+            f"{fault} (dF/dy + cj dF/dy' at t = {self._system.user_time(point.t):.6g}, cj = {point.cj:.6g}). "
+            "Newton's method may converge slowly or fail"
+        )
+
+    def _warn_of_colors(self) -> None:
+        if not self._has_warned_of_colors and not isinstance(self._system.problem.sparsity, str):
+            self._has_warned_of_colors = True
+            self._team.warn(
+                f"each Jacobian costs {self._plan.count} residual calls, because some equations use very many "
+                'unknowns. Give Problem(jacobian=...), use linear=Krylov(), or accept it with sparsity="dense"'
+            )

@@ -1,0 +1,247 @@
+"""Move groups of unknowns, and see how the residual responds.
+
+A rank moves its copies of the ghosts itself. So a probe needs no message, and each rank groups its columns as it
+likes. All ranks make the same number of calls, because a residual may communicate.
+"""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .._checks import Array, Indices, Mask
+from .._parallel.jit import kernel
+from .._parallel.runtime import MPI
+from .._system.interfaces import Point
+from .._system.system import System
+from ..errors import Retry
+from .increments import ENLARGED, FORMULAS, HYBRID, NONE_HELD, increments
+from .patterns import Pattern
+
+# With no layout, ranks share out a sweep of this many calls, or one that takes this long.
+_CALLS_WORTH_SHARING = 32
+_SECONDS_WORTH_SHARING = 2e-4
+
+
+class Plan:
+    """Groups of positions that move together, and the rows to read after each group's call."""
+
+    def __init__(self, groups: Indices, rows: Indices, entry_groups: Indices, count: int) -> None:
+        """`groups` has one number for each position, or -1. `count` is the same on all ranks."""
+        self.count = count
+        self.members, self.member_starts = _sort_into(groups, count)
+        self.entries, self.entry_starts = _sort_into(entry_groups, count)
+        self.rows = rows[self.entries]
+        self.changes = np.empty(len(rows))
+
+    def in_entry_order(self) -> Array:
+        """The changes that the last sweep saw."""
+        changes = np.empty_like(self.changes)
+        changes[self.entries] = self.changes
+        return changes
+
+
+def _sort_into(groups: Indices, count: int) -> tuple[Indices, Indices]:
+    keys = (groups + 1).astype(np.min_scalar_type(count))  # NumPy sorts short integers in linear time.
+    return np.argsort(keys, kind="stable"), np.cumsum(np.bincount(keys, minlength=count + 1))
+
+
+def scatter(numbers: Indices, seed: int) -> Array:
+    """A fixed, random-looking value in [0, 1) for each number, so that copies of an unknown get the same."""
+    bits = numbers.astype(np.uint64) + np.uint64((seed + 1) * 0x9E3779B97F4A7C15 % 2**64)
+    for _ in range(3):
+        bits = (bits ^ (bits >> np.uint64(31))) * np.uint64(0xD6E8FEB86659FD93)
+    return (bits >> np.uint64(11)) / 2.0**53
+
+
+class Prober:
+    """Calls F at `base`, with some positions moved by `shift`. Both hold y and y', with ghosts."""
+
+    def __init__(self, system: System) -> None:
+        self.system, self.space, self.team = system, system.space, system.team
+        self.indices = self.space.local_indices()
+        self.base, self.shift = np.zeros_like(system.local), np.zeros_like(system.local)
+        self.t, self.cj = 0.0, 0.0
+        self.reference = self._out = np.empty(self.space.n)  # F at `base`
+        self._owned_shift = np.empty((2, self.space.n))
+        self._owned_shifts = tuple(self._owned_shift)
+        self._formula = FORMULAS[system.rules.increment]
+        self._quiet = False
+
+    def aim(self, point: Point, enlarged: bool = False, sign: float = 1.0) -> None:
+        """Collective. Prepare to take differences at `point`."""
+        increments(
+            ENLARGED if enlarged else self._formula,
+            sign,
+            point.y,
+            point.yp,
+            point.weights,
+            float(point.h),
+            float(point.cj),
+            NONE_HELD if point.held is None else point.held,
+            self._owned_shift,
+        )
+        self.system.load(*self._owned_shifts)
+        self.shift[:] = self.system.local
+        self.system.load(point.y, point.yp)
+        self.base[:] = self.system.local
+        self.t, self.cj, self.reference = point.t, float(point.cj), point.residual
+
+    def steps(self) -> Array:
+        """What a difference is divided by, for each position; 0 for one that does not move."""
+        return np.where(self.shift[0] != 0, self.shift[0], self.shift[1] / (self.cj or 1.0))
+
+    @contextmanager
+    def quietly(self) -> Iterator[None]:
+        """At points of our own invention, the residual's warnings and exceptions are not the user's concern."""
+        was_quiet, self._quiet = self._quiet, True
+        try:
+            with np.errstate(all="ignore"), warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                yield
+        finally:
+            self._quiet = was_quiet
+
+    def value(self, factors: Any) -> Array:
+        """Collective. F at base + factors * shift; NaN if it is refused."""
+        np.multiply(self.shift, factors, out=self.system.local)
+        self.system.local += self.base
+        out = np.empty(self.space.n)
+        self._call(out)
+        return out
+
+    def change(self, factors: Any) -> Array:
+        """Collective."""
+        return self.value(factors) - self.reference
+
+    def most(self, number: Any) -> int:
+        """Collective. The largest of the ranks' numbers, where they can differ."""
+        return self.team.largest(int(number)) if self.space.distributed else int(number)
+
+    def plan(self, pattern: Pattern, colors: Indices) -> Plan:
+        """Collective."""
+        return Plan(colors, pattern.rows(), colors[pattern.positions], self.most(colors.max(initial=-1) + 1))
+
+    def sweep(self, plan: Plan) -> None:
+        """Collective. Fill `plan.changes` with one call for each group. With no layout, ranks share the calls."""
+        if self.team.size == 1 or not self._shares(plan.count):
+            self._sweep(plan, 0, plan.count)
+            return
+        team = self.team
+        cuts = -(-np.arange(team.size + 1) * plan.count // team.size)
+        first, last = int(cuts[team.rank]), int(cuts[team.rank + 1])
+        self._sweep(plan, first, last)
+        self.system.stats.residuals += plan.count - (last - first)
+        starts = plan.entry_starts[cuts]
+        with self.system.clock.phase("control"):
+            team.comm.Allgatherv(MPI.IN_PLACE, [plan.changes, (np.diff(starts), starts[:-1]), MPI.DOUBLE])
+
+    def differences(
+        self, point: Point, pattern: Pattern, plan: Plan, values: Array, enlarged: bool = False
+    ) -> bool:
+        """Collective. Fill `values` with the entries of A, and say whether they are finite on all ranks."""
+        # At the edge of the model's domain, the other side may be defined.
+        for sign in (1.0, -1.0) if self._formula == HYBRID else (1.0,):
+            self.aim(point, enlarged, sign)
+            self.sweep(plan)
+            finite = _divide(plan.changes, plan.entries, pattern.positions, self.shift, self.cj, values)
+            if not self.team.any(not finite):
+                return True
+        return False
+
+    @cached_property
+    def far_rows(self) -> Mask:
+        """Collective. The rows that respond when only other ranks move: the residual communicates."""
+        far = np.zeros(self.space.n, dtype=bool)
+        if self.team.size == 1:
+            return far
+        factors = 0.5 + scatter(self.indices, 0) / 2
+        with self.quietly():
+            still = self.value(0.0)
+            for bit in range((self.team.size - 1).bit_length()):  # Any two ranks differ in some bit.
+                for side in (0, 1):
+                    moves = (self.team.rank >> bit) & 1 == side
+                    value = self.value(factors * moves)
+                    if not moves:
+                        far |= np.abs(value - still) > 0
+        return far
+
+    @cached_property
+    def _calls_are_independent(self) -> bool:
+        counted = self.system.stats.residuals  # The counts are to be those of a serial run.
+        independent = not self.team.any(self.far_rows.any())
+        self.system.stats.residuals = counted
+        return independent
+
+    def _shares(self, count: int) -> bool:
+        if self.space.distributed or count < 2:
+            return False
+        if count < _CALLS_WORTH_SHARING:
+            each = self.system.clock.seconds["residual"] / max(self.system.stats.residuals, 1)
+            if not self.team.any(count * each > _SECONDS_WORTH_SHARING):
+                return False
+        return self._calls_are_independent
+
+    def _sweep(self, plan: Plan, first: int, last: int) -> None:
+        local, out = self.system.local, self._out
+        local[:] = self.base
+        for group in range(first, last):
+            _move(
+                local, self.base, self.shift, plan.members, plan.member_starts, max(group - 1, first), group
+            )
+            self._call(out)
+            _read(out, self.reference, plan.rows, plan.entry_starts, group, plan.changes)
+
+    def _call(self, out: Array) -> None:
+        system = self.system
+        if not self._quiet:
+            system.call(self.t, out)
+            return
+        fill = system._fill
+
+        def forgiving(*arguments: Any) -> None:
+            try:
+                fill(*arguments)
+            except Exception as error:
+                raise Retry from error
+
+        system._fill = forgiving
+        try:
+            system.call(self.t, out)
+        finally:
+            system._fill = fill
+
+
+@kernel
+def _move(
+    local: Array, base: Array, shift: Array, members: Indices, starts: Indices, previous: int, group: int
+) -> None:
+    """Put back the previous group, and move this one."""
+    for k in range(starts[previous], starts[group + 1]):
+        j = members[k]
+        moves = 1.0 if k >= starts[group] else 0.0
+        local[0, j] = base[0, j] + moves * shift[0, j]
+        local[1, j] = base[1, j] + moves * shift[1, j]
+
+
+@kernel
+def _read(out: Array, reference: Array, rows: Indices, starts: Indices, group: int, changes: Array) -> None:
+    for k in range(starts[group], starts[group + 1]):
+        changes[k] = out[rows[k]] - reference[rows[k]]
+
+
+@kernel
+def _divide(
+    changes: Array, entries: Indices, positions: Indices, shift: Array, cj: float, values: Array
+) -> bool:
+    finite = True
+    for k in range(len(changes)):
+        j = positions[entries[k]]
+        step = shift[0, j] if shift[0, j] != 0 else shift[1, j] / cj if cj != 0 else 1.0
+        value = changes[k] / step
+        values[entries[k]] = value
+        finite &= abs(value) < np.inf
+    return finite

@@ -1,0 +1,98 @@
+"""Sparsity and colouring on a Grid, where every point is given the same stencil."""
+
+import itertools
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from .._checks import Indices, Mask
+from .coloring import color
+from .patterns import Pattern, entry_limit
+from .prober import Prober
+
+_LATTICES_PER_PERIOD = 6
+_PERIODS_TRIED = 8
+
+
+class Stencil:
+    """`couplings[f, o, g]` says whether the equation of field f uses field g at `offsets[o]`."""
+
+    def __init__(self, prober: Prober) -> None:
+        self._prober = prober
+        space, grid = prober.space, prober.space.grid
+        self._halo, self._fields = grid.halo, max(len(space.fields), 1)
+        self._box, self._haloed = space.shape[: len(grid.shape)], space.local_shape[: len(grid.shape)]
+        self.offsets = np.array(
+            list(itertools.product(range(-grid.halo, grid.halo + 1), repeat=len(grid.shape)))
+        )
+        self.couplings = np.zeros((self._fields, len(self.offsets), self._fields), dtype=bool)
+
+    def detect(self, skipped: Mask) -> None:
+        """Collective. Add the couplings that any row but the `skipped` shows.
+
+        Each call moves one field at points a stencil's width apart, so a row that changes has only one suspect.
+        """
+        prober, period = self._prober, 2 * self._halo + 1
+        for phase in self.offsets + self._halo:
+            lattice = tuple(slice(start, None, period) for start in phase)
+            for field in range(self._fields):
+                moves = np.zeros((*self._haloed, self._fields), dtype=bool)
+                moves[(*lattice, field)] = True
+                changed = (prober.change(moves.ravel()) != 0) & ~skipped
+                changed = changed.reshape(*self._box, self._fields)
+                for o, starts in enumerate(((phase - self._halo - self.offsets) % period).tolist()):
+                    rows = changed[tuple(slice(start, None, period) for start in starts)]
+                    if rows.any():
+                        self.couplings[:, o, field] |= rows.reshape(-1, self._fields).any(axis=0)
+        if prober.team.size > 1:
+            self.couplings = prober.team.comm.allreduce(self.couplings, op=np.logical_or)
+
+    def pattern(self) -> Pattern | None:
+        """Collective. None if a rank cannot store its part."""
+        prober = self._prober
+        points = math.prod(self._box)
+        equations, offsets, fields = np.nonzero(self.couplings)
+        if prober.most(points * len(fields) > entry_limit(prober.space.n)):
+            return None
+        strides = [math.prod(self._haloed[axis + 1 :]) * self._fields for axis in range(len(self._box))]
+        centres = prober.space.owned_positions()[:: self._fields]
+        pattern = Pattern.of(
+            np.tile(np.bincount(equations, minlength=self._fields), points),
+            (centres[:, None] + (self.offsets[offsets] @ strides + fields)).ravel(),
+        )
+        return pattern.keeping(prober.indices[pattern.positions] >= 0)
+
+    def colors(self) -> Indices:
+        """The best of some colourings that repeat along a lattice. The number does not depend on the box."""
+        equations, offsets, fields = np.nonzero(self.couplings)
+        counts = np.bincount(equations, minlength=self._fields)
+        best = None
+        for period, slopes in self._lattices():
+            # Points with equal slopes . x (mod period) are coloured alike, which leaves a small graph.
+            classes = (np.arange(period)[:, None] + self.offsets[offsets] @ slopes) % period
+            folded = Pattern.of(np.tile(counts, period), (classes * self._fields + fields).ravel())
+            table = color(folded, period * self._fields).reshape(period, self._fields)
+            if best is None or table.max() < best[0].max():
+                best = table, slopes
+            if table.max() < counts.max():
+                break
+        assert best is not None
+        table, slopes = best
+        places = np.ix_(
+            *(np.arange(length) * slope for length, slope in zip(self._haloed, slopes, strict=True))
+        )
+        return table[sum(places) % len(table)].ravel()
+
+    def _lattices(self) -> Iterator[tuple[int, Indices]]:
+        """Short periods, and slopes, for which the points of one stencil all fall in different classes."""
+        used = self.offsets[self.couplings.any(axis=(0, 2))]
+        periods = 0
+        for period in itertools.count(max(len(used), 1)):
+            slopes = np.array(list(itertools.product([1], *[range(period)] * (len(self._box) - 1))))
+            classes = np.sort(slopes @ used.T % period, axis=1)
+            valid = slopes[(np.diff(classes, axis=1) != 0).all(axis=1)]
+            yield from ((period, slope) for slope in valid[:_LATTICES_PER_PERIOD])
+            periods += len(valid) > 0
+            if periods == _PERIODS_TRIED:
+                return

@@ -1,0 +1,100 @@
+"""Call the user's `jacobian`."""
+
+from typing import Any
+
+import numpy as np
+
+from .._checks import Array, Indices
+from .._system.interfaces import Point
+from .._system.system import System
+from .patterns import Columns, Pattern
+
+
+def positions_of(columns: Columns, indices: Indices) -> Indices:
+    """Positions for global columns. One that the residual does not see comes after the local array's end."""
+    positions = columns.first(indices)
+    return np.where(positions < 0, len(columns.numbers) + indices, positions)
+
+
+class Supplied:
+    def __init__(self, system: System, indices: Indices) -> None:
+        self._system, self._indices = system, indices
+        space = system.space
+        self._shape = (space.n, space.n_local if space.grid else space.size)
+        self._columns = Columns(space, indices) if space.distributed and not space.grid else None
+        self._full: Pattern | None = None
+        self._last: tuple[Pattern, Pattern, Any] | None = None
+
+    def evaluate(self, point: Point) -> tuple[Pattern, Array] | None:
+        """Collective. None if the function refuses, or gives values that are not finite, on any rank."""
+        system, team = self._system, self._system.team
+        system.load(point.y, point.yp)
+        matrices = [self._call(point.t, point.cj)]
+        held = None
+        if point.held is not None:  # Those columns are A(cj) - A(0).
+            matrices.append(self._call(point.t, 0.0))
+            system.load(point.held.astype(float), point.yp)
+            held = system.local[0] != 0
+        if team.any(any(matrix is None for matrix in matrices)):
+            return None
+        with team.together():
+            parts = [self._entries(matrix) for matrix in matrices]
+        pattern, values = parts[0]
+        if held is not None:
+            still, slopes = parts[1]
+            is_held = np.append(held, False)[np.minimum(still.positions, len(held))]
+            pattern, values = joined(pattern, values, still.rows(), still.positions, -slopes * is_held)
+        return None if team.any(not np.isfinite(values).all()) else (pattern, values)
+
+    def _call(self, t: float, cj: float) -> Any:
+        system, returned = self._system, []
+
+        def call() -> None:
+            matrix = system.problem.jacobian(system.user_time(t), *system.seen, cj)  # type: ignore[misc]
+            # The function may fill the same matrix again. A list of nothing is refused later, by its shape.
+            returned.append(matrix.copy() if hasattr(matrix, "copy") else [] if matrix is None else matrix)
+
+        return returned[0] if system.team.guard("jacobian", call) else None
+
+    def _entries(self, matrix: Any) -> tuple[Pattern, Array]:
+        is_sparse = hasattr(matrix, "tocsr")
+        matrix = matrix.tocsr() if is_sparse else np.asarray(matrix)
+        if matrix.dtype.kind not in "biuf":
+            raise TypeError(
+                f"jacobian must return real numbers, as an array or a SciPy matrix, not {matrix.dtype}"
+            )
+        if matrix.shape != self._shape and not (self._shape == (1, 1) and matrix.size == 1):
+            columns = (
+                "entry of y with its halo" if self._system.space.grid else "unknown of the whole problem"
+            )
+            raise ValueError(
+                f"jacobian must return shape {self._shape}, not {matrix.shape}: "
+                f"a row for each equation of this rank, and a column for each {columns}"
+            )
+        if is_sparse:
+            given, values = Pattern.of(np.diff(matrix.indptr), matrix.indices), matrix.data
+        else:
+            self._full = self._full or Pattern.full(self._shape[0], np.arange(self._shape[1]))
+            given, values = self._full, matrix.ravel()
+        if self._last is None or not self._last[0].equals(given):
+            self._last = given, *self._translate(given)
+        return self._last[1], np.array(values[self._last[2]], dtype=np.float64)
+
+    def _translate(self, given: Pattern) -> tuple[Pattern, Any]:
+        if self._columns is not None:
+            return Pattern(given.indptr, positions_of(self._columns, given.positions)), slice(None)
+        exists = self._indices[given.positions] >= 0
+        return (given, slice(None)) if exists.all() else (given.keeping(exists), exists)
+
+
+def joined(
+    pattern: Pattern, values: Array, rows: Indices, positions: Indices, more: Array
+) -> tuple[Pattern, Array]:
+    """A matrix with further entries."""
+    all_rows = np.concatenate([pattern.rows(), rows])
+    order = np.argsort(all_rows, kind="stable")
+    counts = np.bincount(all_rows, minlength=len(pattern.indptr) - 1)
+    return (
+        Pattern.of(counts, np.concatenate([pattern.positions, positions])[order]),
+        np.concatenate([values, more])[order],
+    )

@@ -1,0 +1,125 @@
+"""Solve with the LU factors of the Jacobian."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .. import _checks
+from .._checks import Array
+from .._control.causes import Cause
+from .._jacobian.assembly import PARALLEL_PACKAGES, equilibrate, parallel_packages
+from .._jacobian.jacobian import Jacobian
+from .._jacobian.patterns import Pattern
+from .._system.interfaces import Point
+from .._system.system import System
+from .factors import Factors, GatheredFactors, PetscFactors, lapack_choice, serial_factors
+from .singularity import explain
+
+_SERIAL_PACKAGES = ("dense", "band", "superlu")
+# A distributed matrix of up to this size is factorised faster by one rank than by all.
+_SMALL = 2000
+
+
+@dataclass(frozen=True)
+class Direct:
+    """Modified Newton's method, with a pivoting LU factorisation of the Jacobian that is reused across steps.
+
+    `package` is chosen by size and structure unless given: `"dense"` or `"band"` (LAPACK), `"superlu"` (SciPy),
+    or, where PETSc has them, `"mumps"` or `"superlu_dist"`. Only the last two factorise in parallel.
+    """
+
+    package: str | None = None
+
+    def __post_init__(self) -> None:
+        _checks.choice("package", self.package, (None, *_SERIAL_PACKAGES, *PARALLEL_PACKAGES))
+        available = (*_SERIAL_PACKAGES, *parallel_packages())
+        if self.package not in (None, *available):
+            raise ValueError(
+                f"this PETSc was built without {self.package}; use one of {', '.join(available)}"
+            )
+
+    def _build(self, system: System) -> "DirectSolver":
+        return DirectSolver(system, Jacobian(system), self.package)
+
+
+class DirectSolver:
+    """A `LinearSolver`."""
+
+    is_direct = True
+    has_setup = True
+
+    def __init__(self, system: System, jacobian: Jacobian, package: str | None = None) -> None:
+        self._system, self._jacobian, self._package = system, jacobian, package
+        self.description = "direct"
+        self._factors: Factors | None = None
+        self._version = -1
+        self._scales = np.ones(system.space.n)
+        self._is_factored = self._has_warned = False
+
+    def setup(self, point: Point, struggling: bool = False) -> Cause | None:
+        cause = self._jacobian.evaluate(point, struggling) or self._factor()
+        system = self._system
+        if cause is Cause.SINGULAR and system.rules.increment == "hybrid" and system.problem.jacobian is None:
+            # Rounding may have swallowed a small increment, or the pattern may lack an entry.
+            if self._jacobian.evaluate(point, struggling=True, enlarged=True) is None:
+                cause = self._factor()
+        self._is_factored = cause is None
+        return cause
+
+    def solve(self, point: Point, right_side: Array, solution: Array, tolerance: float) -> bool:
+        if self._is_factored:
+            self._solve(right_side, self._scales, solution)
+        else:
+            solution.fill(np.nan)
+        return self._is_factored
+
+    def approximate(self, point: Point, right_side: Array, solution: Array) -> None:
+        self.solve(point, right_side, solution, 0.0)
+
+    def forget(self) -> None:
+        self._jacobian.forget()
+        self._version, self._is_factored = -1, False
+
+    def singularity(self) -> str:
+        """Collective. After a set-up that found the matrix singular, say why."""
+        return explain(self._system, self._assembly, self._values)
+
+    def _factor(self) -> Cause | None:
+        system, jacobian = self._system, self._jacobian
+        left = system.clock.switch("setup")
+        try:
+            if self._factors is None or self._version != jacobian.version:
+                self._factors = self._prepare()
+            has_rows = equilibrate(
+                jacobian.indptr, self._assembly.slots, jacobian.values, self._scales, self._values
+            )
+            singular = system.team.any(not has_rows) or system.team.any(
+                not self._factors.factor(self._values)
+            )
+        finally:
+            system.clock.switch(left)
+        return Cause.SINGULAR if singular else None
+
+    def _prepare(self) -> Factors:
+        if self._factors is not None:
+            self._factors.destroy()
+        self._version, self._assembly = self._jacobian.version, self._jacobian.assembly()
+        self._values = np.empty(len(self._assembly.columns))
+        factors = self._choose(Pattern(self._assembly.indptr, self._assembly.columns))
+        self.description, self._solve = f"direct, {factors.description}", factors.solve
+        return factors
+
+    def _choose(self, rows: Pattern) -> Factors:
+        system, package = self._system, self._package
+        is_serial, is_small = system.vector_comm.size == 1, system.space.size <= _SMALL
+        if package is None and not is_small and not (is_serial and lapack_choice(rows)):
+            package = next(iter(parallel_packages()), None)
+            if package is None and not is_serial and not self._has_warned:
+                self._has_warned = True
+                system.team.warn(
+                    "this PETSc has neither MUMPS nor SuperLU_DIST, so rank 0 factorises the whole Jacobian alone. "
+                    "For a solve that scales, use a PETSc with one of them, or linear=Krylov()"
+                )
+        if package in PARALLEL_PACKAGES:
+            return PetscFactors(system, rows, package)
+        return serial_factors(rows, package) if is_serial else GatheredFactors(system, rows, package)

@@ -1,0 +1,183 @@
+"""Pivoting LU factorisations of a sparse pattern, behind one interface."""
+
+from typing import Protocol
+
+import numpy as np
+
+from .._checks import Array, Indices
+from .._jacobian.assembly import PetscMatrix, PetscSolver
+from .._jacobian.lapack import BandFactors, DenseFactors
+from .._jacobian.patterns import Pattern
+from .._parallel.runtime import PETSc
+from .._system.system import System
+
+# Costs of a band factorisation that a sparse one would hardly beat.
+_NARROW_BAND = 50
+_ALWAYS_DENSE = 60
+_DENSE_SHARE = 0.2
+_BAND_SHARE = 0.2
+
+# MUMPS's controls and error codes.
+_ORDERING, _EXTRA_WORKSPACE_PERCENT = 7, 14
+_QUASI_DENSE_MINIMUM_DEGREE = 6
+_SINGULAR = (-6, -10)
+_WORKSPACE_TOO_SMALL = (-8, -9, -11, -14, -15, -17, -20)
+_WORKSPACE_RETRIES = 8
+
+
+class Factors(Protocol):
+    description: str
+
+    def factor(self, values: Array) -> bool:
+        """Factorise the matrix with these entries, and say whether it is regular. Ranks may disagree."""
+
+    def solve(self, right_side: Array, scales: Array, solution: Array) -> None:
+        """Solve for `right_side * scales`. `solution` may be `right_side`."""
+
+    def destroy(self) -> None: ...
+
+
+def lapack_choice(rows: Pattern) -> str | None:
+    """Which of LAPACK's storage schemes suits a whole matrix, if any."""
+    n, nonzeros = len(rows.indptr) - 1, len(rows.positions)
+    distances = rows.positions - rows.rows()
+    width = int(distances.max() - distances.min()) + 1
+    if (
+        n > _ALWAYS_DENSE
+        and 2 * width < n
+        and (width <= 2 * _NARROW_BAND or nonzeros > _BAND_SHARE * n * width)
+    ):
+        return "band"
+    return "dense" if n <= _ALWAYS_DENSE or nonzeros > _DENSE_SHARE * n * n else None
+
+
+def serial_factors(rows: Pattern, package: str | None) -> Factors:
+    kinds = {"dense": DenseFactors, "band": BandFactors}
+    return kinds.get(package or lapack_choice(rows) or "", SuperLUFactors)(rows)
+
+
+class SuperLUFactors:
+    """SciPy's SuperLU, which every installation has."""
+
+    description = "sparse LU (SuperLU)"
+
+    def __init__(self, rows: Pattern) -> None:
+        import scipy.sparse
+
+        n = len(rows.indptr) - 1
+        self._matrix = scipy.sparse.csr_matrix((np.arange(len(rows.positions)), *rows[::-1]), (n, n)).tocsc()
+        self._entries = self._matrix.data
+        # The order of the columns, which the first factorisation finds and the others reuse.
+        self._order: Indices | None = None
+
+    def factor(self, values: Array) -> bool:
+        from scipy.sparse.linalg import splu
+
+        try:
+            if self._order is None:
+                self._matrix.data = values[self._entries]
+                order = np.argsort(splu(self._matrix).perm_c)
+                self._matrix.data = self._entries
+                self._matrix, self._order = self._matrix[order][:, order].sorted_indices(), order
+                self._entries = self._matrix.data
+            self._matrix.data = values[self._entries]
+            self._factors = splu(self._matrix, permc_spec="NATURAL", diag_pivot_thresh=0.1)
+        except RuntimeError:
+            return False
+        return True
+
+    def solve(self, right_side: Array, scales: Array, solution: Array) -> None:
+        solution[self._order] = self._factors.solve((right_side * scales)[self._order])
+
+    def destroy(self) -> None:
+        pass
+
+
+class GatheredFactors:
+    """Rank 0 factorises a distributed matrix alone. Every method is collective."""
+
+    def __init__(self, system: System, rows: Pattern, package: str | None) -> None:
+        self._comm, self._counts = system.team.comm, np.diff(system.space.offsets)
+        pieces = self._comm.gather((rows.counts(), rows.positions))
+        self._whole: Factors | None = None
+        if pieces is not None:
+            self._whole = serial_factors(Pattern.of(*map(np.concatenate, zip(*pieces, strict=True))), package)
+        size = system.space.size if self._whole else 0
+        self._vector, self._ones = np.empty(size), np.ones(size)
+        self.description = self._comm.bcast(self._whole and self._whole.description) + " on rank 0"
+
+    def factor(self, values: Array) -> bool:
+        pieces = self._comm.gather(values)
+        return self._whole is None or self._whole.factor(np.concatenate(pieces))
+
+    def solve(self, right_side: Array, scales: Array, solution: Array) -> None:
+        whole = self._whole and [self._vector, self._counts]
+        self._comm.Gatherv(right_side * scales, whole)
+        if self._whole:
+            self._whole.solve(self._vector, self._ones, self._vector)
+        self._comm.Scatterv(whole, solution)
+
+    def destroy(self) -> None:
+        pass
+
+
+class PetscFactors:
+    """MUMPS or SuperLU_DIST, through PETSc, which reuses the symbolic factorisation. Every method is collective."""
+
+    def __init__(self, system: System, rows: Pattern, package: str) -> None:
+        self._system, self._package = system, package
+        self.description = f"sparse LU ({'MUMPS' if package == 'mumps' else 'SuperLU_DIST'})"
+        self._matrix = PetscMatrix(system, *rows)
+        self._solver: PetscSolver | None = None
+        self._extra_workspace = 50
+
+    def factor(self, values: Array) -> bool:
+        mat = self._matrix.fill(values)
+        for _ in range(_WORKSPACE_RETRIES):
+            solver = self._solver = self._solver or self._create(mat)
+            solver.pc.setUp()
+            status = self._status(solver)
+            if status >= 0:
+                return True
+            # A PC remembers its failure, and the analysis was made for the values that failed.
+            solver.destroy()
+            self._solver = None
+            if status in _SINGULAR:
+                return False
+            if status not in _WORKSPACE_TOO_SMALL:
+                break
+            self._extra_workspace *= 3
+        raise MemoryError(
+            f"MUMPS could not factorise the Jacobian (INFOG(1) = {status}), most likely for lack of memory. "
+            "Use more nodes, or linear=Krylov()"
+        )
+
+    def solve(self, right_side: Array, scales: Array, solution: Array) -> None:
+        assert self._solver is not None
+        self._solver.apply(right_side, scales, solution)
+
+    def destroy(self) -> None:
+        if self._solver is not None:
+            self._solver.destroy()
+        self._matrix.mat.destroy()
+
+    def _create(self, mat: PETSc.Mat) -> PetscSolver:
+        solver = PetscSolver(self._system, mat)
+        solver.pc.setType("lu")
+        solver.pc.setFactorSolverType(self._package)
+        if self._package == "mumps":
+            solver.pc.setFactorSetUpSolverType()
+            factors = solver.pc.getFactorMatrix()
+            # Unlike the graph partitioners this is repeatable, and copes with dense rows.
+            factors.setMumpsIcntl(_ORDERING, _QUASI_DENSE_MINIMUM_DEGREE)
+            factors.setMumpsIcntl(_EXTRA_WORKSPACE_PERCENT, self._extra_workspace)
+            factors.destroy()
+        return solver
+
+    def _status(self, solver: PetscSolver) -> int:
+        if self._package == "mumps":
+            factors = solver.pc.getFactorMatrix()
+            status = factors.getMumpsInfog(1)
+            factors.destroy()
+            return status
+        return _SINGULAR[0] if self._system.team.any(not solver.works()) else 0

@@ -1,0 +1,75 @@
+"""Say why a matrix is singular, in terms of equations and unknowns."""
+
+from typing import Any
+
+import numpy as np
+
+from .._checks import Array, Indices
+from .._jacobian.assembly import Assembly
+from .._system.system import System
+
+_MOST_NAMED = 5
+_LARGEST_GATHERED = 200_000
+_LARGEST_DECOMPOSED = 1500
+_INVOLVED = 1e-3  # of a null vector's largest entry
+
+
+def explain(system: System, assembly: Assembly, values: Array) -> str:
+    """Collective. `values` are the entries of `assembly`, with rows scaled."""
+    import scipy.sparse
+
+    space, team = system.space, system.team
+    rows = scipy.sparse.csr_matrix(
+        (values, assembly.columns, assembly.indptr), (space.n, space.size), copy=True
+    )
+    rows.eliminate_zeros()
+    if space.distributed and space.size > _LARGEST_GATHERED:
+        empty = np.flatnonzero(np.diff(rows.indptr) == 0)[:_MOST_NAMED] + space.offset
+        verdict = _verdict(np.concatenate(team.comm.allgather(empty)), empty[:0])
+    else:
+        pieces = team.comm.gather(rows) if space.distributed else [rows]
+        verdict = team.broadcast(_diagnose(scipy.sparse.vstack(pieces).tocsr()) if team.rank == 0 else None)
+    text, equations, unknowns = verdict
+    return text.format(equations=_names(system, equations), unknowns=_names(system, unknowns))
+
+
+def _verdict(empty_rows: Indices, empty_columns: Indices) -> Any:
+    faults = []
+    if empty_rows.size:
+        faults.append("no unknown appears in the equation of {equations}")
+    if empty_columns.size:
+        faults.append("no equation depends on {unknowns}")
+    if not faults:
+        return "some equations depend on each other", empty_rows, empty_columns
+    return "it is structurally singular: " + ", and ".join(faults), empty_rows, empty_columns
+
+
+def _diagnose(matrix: Any) -> Any:
+    from scipy.sparse.csgraph import maximum_bipartite_matching
+
+    n = matrix.shape[0]
+    empty_rows = np.flatnonzero(np.diff(matrix.indptr) == 0)
+    empty_columns = np.flatnonzero(np.bincount(matrix.indices, minlength=n) == 0)
+    if empty_rows.size or empty_columns.size:
+        return _verdict(empty_rows, empty_columns)
+    partners = maximum_bipartite_matching(matrix, perm_type="column")
+    equations, unknowns = np.flatnonzero(partners < 0), np.setdiff1d(np.arange(n), partners)
+    kind = "structurally singular" if equations.size else "singular in its values, not its structure"
+    if n <= _LARGEST_DECOMPOSED:
+        dense = matrix.toarray()
+        left, _, right = np.linalg.svd(dense / np.abs(dense).max(axis=0))
+        equations, unknowns = (
+            np.flatnonzero(np.abs(null) > _INVOLVED * np.abs(null).max()) for null in (left[:, -1], right[-1])
+        )
+    elif not equations.size:
+        return f"it is {kind}: some equations depend on each other", equations, unknowns
+    text = "the equations of {equations} are not independent, which leaves {unknowns} undetermined"
+    return f"it is {kind}: {text}", equations, unknowns
+
+
+def _names(system: System, indices: Indices) -> str:
+    space = system.space
+    names = [space.describe(i) for i in indices[:_MOST_NAMED] - space.offset if 0 <= i < space.n]
+    if space.distributed:
+        names = [name for some in system.team.comm.allgather(names) for name in some]
+    return ", ".join(names) + (" and others" if len(indices) > _MOST_NAMED else "")

@@ -1,0 +1,72 @@
+"""The lumped band preconditioner of Brown, Hindmarsh and Petzold (1994)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._checks import Array
+from .._control.causes import Cause
+from .._jacobian.assembly import equilibrate
+from .._jacobian.lapack import BandFactors
+from .._jacobian.patterns import Banded, Columns, Pattern, band_pattern
+from .._jacobian.prober import Prober
+from .._system.interfaces import Point
+from .._system.system import System
+
+
+@dataclass(frozen=True)
+class LumpedBand:
+    """A band matrix from `lower + upper + 1` residual calls, into which the entries outside the band are lumped.
+
+    With a `Partition` or a `Grid`, each rank takes the band of its own block, and ignores the other ranks.
+    """
+
+    lower: int
+    upper: int
+
+    def __post_init__(self) -> None:
+        Banded(self.lower, self.upper)  # Checks them.
+
+    def _build(self, system: System) -> "BandPreconditioner":
+        return BandPreconditioner(system, Banded(self.lower, self.upper))
+
+
+class BandPreconditioner:
+    """A `Preconditioner`. Creating one is collective."""
+
+    has_setup = True
+
+    def __init__(self, system: System, band: Banded) -> None:
+        self.description = f"lumped band ({band.lower}, {band.upper})"
+        self._system, self._prober = system, Prober(system)
+        space = system.space
+        numbers = self._prober.indices - space.offset
+        numbers[(numbers < 0) | (numbers >= space.n)] = -1
+        with system.team.together():
+            found = band_pattern(band, Columns(space, numbers), max(space.n, 1))
+            if found is None:
+                raise ValueError(f"the {self.description} is too wide to store for {space.n} unknowns")
+            self._pattern, colors = found
+            self._factors = BandFactors(Pattern(self._pattern.indptr, numbers[self._pattern.positions]))
+        self._plan = self._prober.plan(self._pattern, colors)
+        self._slots = np.arange(len(self._pattern.positions))
+        self._values, self._scaled = np.empty((2, len(self._slots)))
+        self._scales = np.ones(space.n)
+        system.stats.colors = self._plan.count
+
+    def setup(self, point: Point, struggling: bool = False) -> Cause | None:
+        system = self._system
+        with system.clock.phase("jacobian"):
+            if not self._prober.differences(point, self._pattern, self._plan, self._values):
+                return Cause.REFUSED
+        with system.clock.phase("setup"):
+            equilibrate(self._pattern.indptr, self._slots, self._values, self._scales, self._scaled)
+            singular = system.space.n > 0 and not self._factors.factor(self._scaled)
+        return Cause.PRECONDITIONER_SETUP if system.team.any(singular) else None
+
+    def apply(self, point: Point, r: Array, z: Array) -> None:
+        if len(r):
+            self._factors.solve(r, self._scales, z)
+
+    def forget(self) -> None:
+        """Nothing outlasts a set-up."""

@@ -1,0 +1,203 @@
+"""Any of PETSc's preconditioners, built on the coloured Jacobian.
+
+They expect a positive diagonal of about one size, which a DAE need not have. So the equations are first
+scaled and given signs and, if there are zeros on the diagonal, paired with other unknowns.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+from .._checks import Array, Indices
+from .._control.causes import Cause
+from .._jacobian.assembly import Assembly, PetscMatrix, PetscSolver, equilibrate, parallel_packages
+from .._jacobian.jacobian import Jacobian
+from .._jacobian.patterns import Pattern, ranges
+from .._parallel.runtime import PETSc
+from .._system.interfaces import Point
+from .._system.system import System
+
+# Entries of rows that are scaled to a largest entry of 1.
+_NEGLIGIBLE = 1e-12
+_GOOD_PIVOT = 0.1
+_MOST_SPLITS = 64
+
+# The user's options, under the prefix pdaspk_, take precedence.
+_OPTIONS = {
+    "pc_factor_shift_type": "nonzero",
+    "sub_pc_factor_shift_type": "nonzero",
+    "pc_hypre_boomeramg_coarsen_type": "HMIS",
+    "pc_hypre_boomeramg_interp_type": "ext+i",
+    "pc_hypre_boomeramg_P_max": "4",
+    "pc_gamg_reuse_interpolation": "false",  # cj changes by orders of magnitude.
+    "mg_levels_ksp_type": "richardson",  # Chebyshev smoothing assumes symmetry.
+    "mg_levels_ksp_max_it": "1",
+    "mg_levels_pc_type": "sor",
+}
+
+
+def best_multigrid() -> str:
+    """The name of the algebraic multigrid to use by default."""
+    return "hypre" if PETSc.Sys.hasExternalPackage("hypre") else "gamg"
+
+
+def _exists(name: str) -> bool:
+    pc = PETSc.PC().create(PETSc.COMM_SELF)
+    try:
+        pc.setType(name)
+    except PETSc.Error:
+        return False
+    finally:
+        pc.destroy()
+    return bool(name)
+
+
+def _available() -> list[str]:
+    known = [name for constant, name in vars(PETSc.PC.Type).items() if constant.isupper()]
+    return sorted(filter(_exists, known))
+
+
+@contextmanager
+def _default_options() -> Iterator[None]:
+    options = PETSc.Options("pdaspk_")
+    added = [name for name in _OPTIONS if not options.hasName(name)]
+    for name in added:
+        options.setValue(name, _OPTIONS[name])
+    try:
+        yield
+    finally:
+        for name in added:
+            options.delValue(name)
+
+
+class PetscPreconditioner:
+    """A `Preconditioner`. Creating one is collective."""
+
+    has_setup = True
+
+    def __init__(self, system: System, jacobian: Jacobian, name: str) -> None:
+        if not _exists(name):
+            raise ValueError(f"this PETSc has no preconditioner {name!r}. It has {', '.join(_available())}")
+        self._system, self._jacobian, self._name = system, jacobian, name
+        self.description = f"PETSc's {name}"
+        self._splits = self._find_splits() if name == "fieldsplit" else {}
+        self._matrix: PetscMatrix | None = None
+        self._solver: PetscSolver | None = None
+        self._scales = np.ones(system.space.n)
+        self._order: Indices | slice = slice(None)  # The equation that goes with each unknown.
+        self._arranged: tuple[Assembly, Indices] | None = None  # The rows in that order, and their entries.
+        self._version = -1
+
+    def setup(self, point: Point, struggling: bool = False) -> Cause | None:
+        cause = self._jacobian.evaluate(point, struggling)
+        if cause is not None:
+            return cause
+        with self._system.clock.phase("setup"), _default_options():
+            mat = self._fill()
+            try:
+                self._solver = self._solver or self._create(mat)
+                self._solver.pc.setUp()
+                works = self._solver.works()
+            except PETSc.Error as error:
+                raise ValueError(f"PETSc cannot build {self._name!r} for this problem: {error}") from None
+            if not self._system.team.any(not works):
+                return None
+            self._drop_solver()  # A PC remembers its failure.
+        return Cause.PRECONDITIONER_SETUP
+
+    def apply(self, point: Point, r: Array, z: Array) -> None:
+        if self._solver is None:
+            z.fill(np.nan)
+        else:
+            self._solver.apply(r[self._order], self._row_scales, z)
+
+    def forget(self) -> None:
+        self._jacobian.forget()
+        self._version = -1
+
+    def _drop_solver(self) -> None:
+        if self._solver is not None:
+            self._solver.destroy()
+        self._solver = None
+
+    def _fill(self) -> PETSc.Mat:
+        jacobian = self._jacobian
+        assembly = jacobian.assembly()
+        values = np.empty(len(assembly.columns))
+        equilibrate(jacobian.indptr, assembly.slots, jacobian.values, self._scales, values)
+        if self._version != jacobian.version:
+            self._arrange(Pattern(assembly.indptr, assembly.columns), values, assembly.diagonal)
+        assert self._matrix is not None
+        arranged = self._arranged
+        if arranged is not None:
+            assembly, values = arranged[0], arranged[0].summed(values[arranged[1]])
+        diagonal = values[assembly.diagonal]
+        signs = np.where(diagonal < 0, -1.0, 1.0)
+        values *= np.repeat(signs, np.diff(assembly.indptr))
+        self._row_scales = self._scales[self._order] * signs
+        if self._name not in ("lu", "fieldsplit"):  # Those have their own ways with zeros.
+            values[assembly.diagonal[np.abs(diagonal) <= _NEGLIGIBLE]] = 1.0
+        return self._matrix.fill(values)
+
+    def _arrange(self, rows: Pattern, values: Array, diagonal: Indices) -> None:
+        space = self._system.space
+        self._drop_solver()
+        if self._matrix is not None:
+            self._matrix.mat.destroy()
+        self._version, self._order, self._arranged = self._jacobian.version, slice(None), None
+        if not self._splits and (np.abs(values[diagonal]) <= _NEGLIGIBLE).any():
+            self._order = order = _pair_up(rows, values, diagonal, space.offset)
+            entries = ranges(rows.indptr[order], rows.counts()[order])
+            moved = Pattern.of(rows.counts()[order], rows.positions[entries])
+            assembly = Assembly(space, moved, moved.positions)
+            self._arranged = assembly, entries
+            rows = Pattern(assembly.indptr, assembly.columns)
+        self._matrix = PetscMatrix(self._system, *rows, block=max(len(space.fields), 1))
+
+    def _create(self, mat: PETSc.Mat) -> PetscSolver:
+        system, name = self._system, self._name
+        solver = PetscSolver(system, mat)
+        packages = parallel_packages() if name == "lu" else []
+        if system.vector_comm.size > 1 and not packages:  # PETSc's own factorisations are serial.
+            name = {"ilu": "bjacobi", "lu": "redundant"}.get(name, name)
+        solver.pc.setType(name)
+        if packages:
+            solver.pc.setFactorSolverType(packages[0])
+        for split, indices in self._splits.items():
+            members = PETSc.IS().createGeneral(indices.astype(PETSc.IntType), comm=system.vector_comm)
+            solver.pc.setFieldSplitIS((split, members))
+            members.destroy()
+        solver.pc.setFromOptions()
+        return solver
+
+    def _find_splits(self) -> dict[str, Indices]:
+        space, team = self._system.space, self._system.team
+        labels = np.resize(np.array(space.fields or space.names or [], dtype=str), space.n)
+        mine = list(space.fields) or sorted(set(labels.tolist()))[: _MOST_SPLITS + 1]
+        names = list(dict.fromkeys(name for some in team.comm.allgather(mine) for name in some))
+        if len(names) < 2 or "" in names or (len(names) > _MOST_SPLITS and not space.fields):
+            raise ValueError(
+                "'fieldsplit' needs two or more fields: a Grid's fields, or Problem(names=...) in which "
+                f"all unknowns of a field have the same name, with at most {_MOST_SPLITS} distinct names"
+            )
+        return {name: np.flatnonzero(labels == name) + space.offset for name in names}
+
+
+def _pair_up(rows: Pattern, values: Array, diagonal: Indices, offset: int) -> Indices:
+    """For each of this rank's unknowns, an equation in which it has a large entry, if there is one left."""
+    import scipy.sparse
+    from scipy.sparse.csgraph import maximum_bipartite_matching
+
+    n, sizes = len(diagonal), np.abs(values)
+    sizes[diagonal] /= _GOOD_PIVOT
+    # The matching tries a row's entries in their order.
+    order = np.lexsort((-sizes, rows.rows()))
+    columns = rows.positions[order] - offset
+    usable = Pattern(rows.indptr, columns).keeping(
+        (sizes[order] > _NEGLIGIBLE) & (columns >= 0) & (columns < n)
+    )
+    graph = scipy.sparse.csr_matrix((np.ones(len(usable.positions)), *usable[::-1]), (n, n))
+    equations = maximum_bipartite_matching(graph, perm_type="row").astype(np.int64)
+    equations[equations < 0] = np.setdiff1d(np.arange(n), equations)
+    return equations

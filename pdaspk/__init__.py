@@ -1,11 +1,32 @@
 """A distributed-memory solver for differential-algebraic systems F(t, y, y') = 0."""
 
-from . import errors
+from . import errors, preconditioners
+from ._jacobian.patterns import Banded
 from ._layout.grid import Grid
 from ._layout.partition import Partition
+from ._linear.direct import Direct
+from ._linear.krylov import Krylov
+from ._parallel.jit import kernel
 from ._problem import Problem
 from ._result import Result
+from ._solver.solver import Solver, solve
 from ._version import __version__
 from .errors import Retry, SolverError
 
-__all__ = ["Grid", "Partition", "Problem", "Result", "Retry", "SolverError", "__version__", "errors"]
+__all__ = [
+    "Banded",
+    "Direct",
+    "Grid",
+    "Krylov",
+    "Partition",
+    "Problem",
+    "Result",
+    "Retry",
+    "Solver",
+    "SolverError",
+    "__version__",
+    "errors",
+    "kernel",
+    "preconditioners",
+    "solve",
+]

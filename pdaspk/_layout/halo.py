@@ -30,8 +30,9 @@ class Fetcher:
 
     def __call__(self, source: Array, target: Array) -> None:
         """Collective. The arrays are contiguous, and may be the same one."""
-        self.forest.bcastBegin(MPI.DOUBLE, source, target, MPI.REPLACE)
-        self.forest.bcastEnd(MPI.DOUBLE, source, target, MPI.REPLACE)
+        unit = MPI.DOUBLE if source.itemsize == 8 else MPI.FLOAT
+        self.forest.bcastBegin(unit, source, target, MPI.REPLACE)
+        self.forest.bcastEnd(unit, source, target, MPI.REPLACE)
 
 
 def fetch(resources: Resources, offsets: Indices, values: Any, indices: Indices) -> Array:
@@ -70,8 +71,12 @@ class Halo:
             (ghost_positions + layer * n_local).ravel(),
         )
         remote = owners[owners != resources.comm.rank]
-        self.messages, self.bytes = len(np.unique(remote)), 8 * layers * len(remote)
+        self.messages, self.entries = len(np.unique(remote)), layers * len(remote)
 
     def fill(self, local: Array) -> None:
         """Collective."""
         self._fetch(local, local)
+
+    def destroy(self) -> None:
+        """Collective."""
+        self._fetch.forest.destroy()

@@ -1,8 +1,11 @@
 """Wall time by phase. Each moment counts towards exactly one phase."""
 
+import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager
 from time import perf_counter
+
+from numba.core import event
 
 from .runtime import PETSc
 
@@ -20,6 +23,7 @@ PHASES = (
     "output",
 )
 IDLE = "idle"
+_clocks: "weakref.WeakSet[Clock]" = weakref.WeakSet()
 
 
 class Clock:
@@ -28,6 +32,7 @@ class Clock:
         self._phase = IDLE
         self._since = perf_counter()
         self._events = None
+        _clocks.add(self)
         if PETSc.Options().hasName("log_view"):
             self._events = {phase: PETSc.Log.Event(f"pdaspk {phase}") for phase in PHASES}
 
@@ -51,3 +56,20 @@ class Clock:
             yield
         finally:
             self.switch(left)
+
+
+class _PauseWhileCompiling(event.Listener):
+    """Compiling, and loading compiled code, belong to no phase."""
+
+    def __init__(self) -> None:
+        self._paused: list[list[tuple[Clock, str]]] = []
+
+    def on_start(self, _: object) -> None:
+        self._paused.append([(clock, clock.switch(IDLE)) for clock in _clocks])
+
+    def on_end(self, _: object) -> None:
+        for clock, phase in self._paused.pop():
+            clock.switch(phase)
+
+
+event.register("numba:compiler_lock", _PauseWhileCompiling())

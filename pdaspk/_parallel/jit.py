@@ -15,10 +15,14 @@ _OPTIONS = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
 _LONGEST_WAIT_SECONDS = 120.0
 
 
-def kernel(function: Callable[..., Any], *, variant: object = None) -> Any:
-    """Compile `function` at its first call. Closures over different constants need different `variant`s."""
-    if variant is not None:
-        function.__qualname__ += f"_{variant}"
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile `function` with Numba at its first call, in a way that suits many ranks.
+
+    One rank compiles, and the others load its result from disk. NaNs are not optimised away.
+    """
+    # Closures over different sizes would otherwise share one symbol when they are loaded from the cache.
+    sizes = [cell.cell_contents for cell in function.__closure__ or ()]
+    function.__qualname__ += "".join(f"_{size}" for size in sizes if isinstance(size, int))
     dispatcher = numba.njit(**_OPTIONS)(function)
     with contextlib.suppress(RuntimeError):  # With no writable folder, every run compiles.
         dispatcher._cache = _TurnTakingCache(function)

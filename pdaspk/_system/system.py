@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._checks import Array
+from .._checks import Array, Mask
 from .._control.rules import PRESETS, Rules
 from .._layout.halo import Halo
 from .._parallel.clock import PHASES, Clock
@@ -17,8 +17,8 @@ from .._problem import Problem, WrongReturn
 from .._result import Stats
 from ..errors import CallbackError
 
-# A NaN that no arithmetic makes, to mark entries that the residual has not written.
-_UNSET = np.uint64(0x7FF8_DA5B_DA5B_DA5B)
+# A NaN that no arithmetic makes, to mark entries that the user's code has not written.
+UNSET = np.uint64(0x7FF8_DA5B_DA5B_DA5B)
 
 
 class System:
@@ -66,10 +66,11 @@ class System:
         halo = halo or self._halo
         if halo is not None:
             left = self.clock.switch("halo")
-            halo.fill(self.local if local is None else local)
+            local = self.local if local is None else local
+            halo.fill(local)
             self.stats.halo_exchanges += 1
             self.stats.halo_messages += halo.messages
-            self.stats.halo_bytes += halo.bytes
+            self.stats.halo_bytes += halo.entries * local.itemsize
             self.clock.switch(left)
 
     def call(self, t: float, out: Array) -> bool:
@@ -94,7 +95,7 @@ class System:
 
     def verify(self, t: float, y: Array, yp: Array) -> None:
         """Collective. Refuse a residual that returns the wrong shape, or leaves entries of `out` unset."""
-        out = np.full(self.space.n, _UNSET).view(np.float64)
+        out = np.full(self.space.n, UNSET).view(np.float64)
         self.evaluate(t, y, yp, out)
         try:
             self.team.check()
@@ -103,7 +104,7 @@ class System:
                 raise ValueError(str(error.__cause__)) from None
             raise
         with self.team.together():
-            unset = np.flatnonzero(out.view(np.uint64) << np.uint64(1) == _UNSET << np.uint64(1))
+            unset = np.flatnonzero(is_unset(out))
             if unset.size:
                 raise ValueError(
                     f"the residual left {unset.size} of the {out.size} entries of out unset, first that of "
@@ -124,6 +125,11 @@ class System:
     def close(self) -> None:
         """Collective."""
         self.resources.close()
+
+
+def is_unset(values: Array) -> Mask:
+    unset: Mask = values.view(np.uint64) << np.uint64(1) == UNSET << np.uint64(1)  # of either sign
+    return unset
 
 
 def read_only(flat: Array, shape: tuple[int, ...]) -> Array:

@@ -1,0 +1,128 @@
+"""The passes over memory that one step makes.
+
+`phi` has a row for each order. A kernel's loop is the same at every order: rows that the order does not use are
+replaced by one that is read anyway, with a coefficient of zero, and so cost no memory traffic.
+"""
+
+from typing import Any
+
+from numba import types
+from numba.extending import overload
+
+from .._checks import Array, Mask
+from .._control.coefficients import Floats
+from .._parallel.jit import inlined, kernel
+
+# Short enough that a piece of every row stays in the first-level cache.
+_PIECE = 512
+
+
+def _entry(values: Any, i: int) -> Any:
+    """values[i], or `values` itself if it is one number."""
+
+
+@overload(_entry, inline="always")
+def _compile_entry(values: Any, i: Any) -> Any:
+    def of_array(values: Any, i: Any) -> Any:
+        return values[i]
+
+    def of_number(values: Any, i: Any) -> Any:
+        return values
+
+    return of_array if isinstance(values, types.Array) else of_number
+
+
+@inlined
+def _rows(phi: Array, order: int) -> tuple[Array, Array, Array, Array, Array, Array]:
+    return phi[0], phi[1], phi[min(2, order)], phi[min(3, order)], phi[min(4, order)], phi[min(5, order)]
+
+
+@inlined
+def _sum(c: Floats, p1: float, p2: float, p3: float, p4: float, p5: float) -> float:
+    return c[5] * p5 + c[4] * p4 + c[3] * p3 + c[2] * p2 + c[1] * p1
+
+
+@kernel
+def combine(phi: Array, order: int, value: Floats, slope: Floats, y: Array, yp: Array) -> None:
+    p0, p1, p2, p3, p4, p5 = _rows(phi, order)
+    for i in range(len(y)):
+        y[i] = p0[i] + _sum(value, p1[i], p2[i], p3[i], p4[i], p5[i])
+        yp[i] = _sum(slope, p1[i], p2[i], p3[i], p4[i], p5[i])
+
+
+@kernel
+def predict(
+    phi: Array,
+    order: int,
+    value: Floats,
+    slope: Floats,
+    rtol: Any,
+    atol: Any,
+    y: Array,
+    yp: Array,
+    weights: Array,
+) -> tuple[float, int]:
+    """`combine`, and the weights. Returns the last y's weighted sum of squares, and the count of zero weights."""
+    p0, p1, p2, p3, p4, p5 = _rows(phi, order)
+    squares, zeros = 0.0, 0
+    for i in range(len(y)):
+        last, a, b, c, d, e = p0[i], p1[i], p2[i], p3[i], p4[i], p5[i]
+        weight = _entry(rtol, i) * abs(last) + _entry(atol, i)
+        y[i] = last + _sum(value, a, b, c, d, e)
+        yp[i] = _sum(slope, a, b, c, d, e)
+        weights[i] = weight
+        squares += (last / weight) ** 2
+        zeros += weight == 0
+    return squares, zeros
+
+
+@kernel
+def correct(
+    phi: Array,
+    order: int,
+    value: Floats,
+    tested: Mask | bool,
+    update: Array,
+    relaxation: float,
+    cj: float,
+    is_first: bool,
+    y: Array,
+    yp: Array,
+    weights: Array,
+    correction: Array,
+) -> tuple[float, float, float, float, float]:
+    """Subtract a Newton update, and return its weighted sum of squares and those of the four error estimates."""
+    top, below, previous = phi[order], phi[order - 1], phi[min(order + 1, len(phi) - 1)]
+    top_factor, below_factor = value[order], value[order - 1]
+    moved = at_order = one_lower = two_lower = one_higher = 0.0
+    for i in range(len(y)):
+        change = relaxation * update[i]
+        e = (0.0 if is_first else correction[i]) - change
+        correction[i] = e
+        y[i] -= change
+        yp[i] -= cj * change
+        scale = 1 / weights[i]
+        moved += (change * scale) ** 2
+        scale = scale if _entry(tested, i) else 0.0
+        lower = e + top_factor * top[i]
+        at_order += (e * scale) ** 2
+        one_lower += (lower * scale) ** 2
+        two_lower += ((lower + below_factor * below[i]) * scale) ** 2
+        one_higher += ((e - previous[i]) * scale) ** 2
+    return moved, at_order, one_lower, two_lower, one_higher
+
+
+@kernel
+def advance(phi: Array, order: int, value: Floats, correction: Array) -> None:
+    """Make the differences those of the accepted step."""
+    for start in range(0, len(correction), _PIECE):
+        above = correction[start : start + _PIECE]
+        if order + 1 < len(phi):
+            row = phi[order + 1, start : start + _PIECE]
+            for i in range(len(row)):
+                row[i] = above[i]
+        for j in range(order, -1, -1):
+            row, factor = phi[j, start : start + _PIECE], value[j]
+            for i in range(len(row)):
+                row[i] = factor * row[i] + above[i]
+            above = row

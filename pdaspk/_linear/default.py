@@ -1,0 +1,105 @@
+"""The default `linear`: chosen by size and structure, and changed if the choice fails."""
+
+from typing import Any
+
+from .._checks import Array
+from .._control.causes import Cause
+from .._jacobian.jacobian import Jacobian
+from .._system.interfaces import LinearSolver, Point
+from .._system.system import System
+from ..preconditioners._choose import default_preconditioner
+from ..preconditioners._user import NoPreconditioner
+from .direct import Direct, DirectSolver
+from .krylov import Krylov, KrylovSolver
+
+# Up to these sizes a sparse LU is cheaper than multigrid, or too cheap to matter.
+_DIRECT_SIZE, _DIRECT_GRID_SIZE = 10_000, 2_000
+# A narrow band has no fill, so LU stays cheap at any size.
+_NARROW_BAND = 50
+# After this many failures of Krylov solves or set-ups, if they are also this share of all, LU takes over.
+_FAILURES, _FAILURE_SHARE = 4, 0.05
+_LARGEST_RESCUE_BY_LU = 2_000_000
+
+
+def check_linear(linear: Any) -> None:
+    if not isinstance(linear, Direct | Krylov | None):
+        raise TypeError(f"linear must be None, pdaspk.Direct(...) or pdaspk.Krylov(...), not {linear!r}")
+
+
+def build_linear(system: System, linear: Direct | Krylov | None) -> LinearSolver:
+    """Collective."""
+    if linear is not None:
+        return linear._build(system)
+    is_grid = system.space.grid is not None and len(system.space.grid.shape) > 1
+    if system.space.size <= (_DIRECT_GRID_SIZE if is_grid else _DIRECT_SIZE):
+        return Direct()._build(system)
+    return AutomaticSolver(system)
+
+
+class AutomaticSolver:
+    """A `LinearSolver` for large problems, which chooses in its first set-up, once the pattern is known."""
+
+    def __init__(self, system: System) -> None:
+        self._system, self._jacobian = system, Jacobian(system)
+        self._built: dict[str, LinearSolver] = {}
+        self._choice: str | None = None
+        self._solves = self._failures = 0
+        self.description, self.is_direct, self.has_setup = "not needed", False, True
+        self.tolerance = Krylov().tolerance
+
+    @property
+    def chosen(self) -> LinearSolver:
+        assert self._choice is not None
+        return self._built[self._choice]
+
+    def setup(self, point: Point, struggling: bool = False) -> Cause | None:
+        if self._choice is None:
+            self._use(self._first_choice(point))
+        elif self._choice == "multigrid" and self._system.team.any(self._is_failing()):
+            self._system.team.warn(f"{self.description} keeps failing, so the solver changes to a sparse LU")
+            self._use("direct")
+        cause = self.chosen.setup(point, struggling)
+        self._failures += cause is Cause.PRECONDITIONER_SETUP
+        self.description = self.chosen.description
+        return cause
+
+    def solve(self, point: Point, right_side: Array, solution: Array, tolerance: float) -> bool:
+        solved = self.chosen.solve(point, right_side, solution, tolerance)
+        self._solves += 1
+        self._failures += not solved
+        return solved
+
+    def approximate(self, point: Point, right_side: Array, solution: Array) -> None:
+        self.chosen.approximate(point, right_side, solution)
+
+    def forget(self) -> None:
+        for solver in self._built.values():
+            solver.forget()
+        self._choice = None
+        self._solves = self._failures = 0
+
+    def _first_choice(self, point: Point) -> str:
+        structure = self._jacobian.analyse(point)
+        if structure.too_dense:
+            self._system.team.warn("the Jacobian is too dense to store, so GMRES runs with no preconditioner")
+            return "unpreconditioned"
+        is_serial = self._system.vector_comm.size == 1
+        is_line = self._system.space.grid is not None and len(self._system.space.grid.shape) == 1
+        return "direct" if structure.bandwidth <= _NARROW_BAND and (is_serial or not is_line) else "multigrid"
+
+    def _is_failing(self) -> bool:
+        has_failed_often = self._failures >= max(_FAILURES, _FAILURE_SHARE * self._solves)
+        return has_failed_often and self._system.space.size <= _LARGEST_RESCUE_BY_LU
+
+    def _use(self, choice: str) -> None:
+        system, jacobian = self._system, self._jacobian
+        if choice not in self._built:
+            if choice == "direct":
+                self._built[choice] = DirectSolver(system, jacobian)
+            else:
+                chosen = (
+                    default_preconditioner(system, jacobian) if choice == "multigrid" else NoPreconditioner()
+                )
+                self._built[choice] = KrylovSolver(system, Krylov(), chosen)
+        self._choice = choice
+        self.is_direct, self.has_setup = self.chosen.is_direct, self.chosen.has_setup

@@ -1,0 +1,100 @@
+"""DASPK's GMRES as a PETSc KSP: it can orthogonalise incompletely, which none of PETSc's does.
+
+See Brown, Hindmarsh and Petzold (1994), section 3, and Brown and Hindmarsh (1989) for the residual's formula.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from .._parallel.runtime import PETSc
+
+# A new vector that shrinks by this much in orthogonalising has lost its digits, and gets a second pass.
+_CANCELLATION = 1e-13
+
+
+class TruncatedGmres:
+    """Each new vector is orthogonalised against the latest `window`. A restart applies no operator."""
+
+    def __init__(self, basis_size: int, window: int) -> None:
+        self._basis_size, self._window = basis_size, window
+        self._vectors: list[Any] = []
+        self.reductions = 0
+
+    def destroy(self, ksp: Any) -> None:
+        while self._vectors:
+            self._vectors.pop().destroy()
+
+    def solve(self, ksp: Any, right_side: Any, solution: Any) -> None:
+        if not self._vectors:
+            self._vectors = [right_side.duplicate() for _ in range(self._basis_size + 2)]
+        residual = self._vectors[-1]
+        relative, absolute, _, most = ksp.getTolerances()
+        operator, _ = ksp.getOperators()
+        right_side.copy(residual)
+        solution.set(0.0)
+        norm, iterations = self._norm(residual), 0
+        goal = max(absolute, relative * norm)
+        while goal < norm < math.inf and iterations < most:
+            reached, count = self._cycle(operator, solution, norm, goal)
+            iterations += count
+            if not reached < norm:
+                break
+            norm = reached
+        reasons = PETSc.KSP.ConvergedReason
+        ksp.setIterationNumber(iterations)
+        ksp.setResidualNorm(norm)
+        ksp.setConvergedReason(reasons.CONVERGED_ATOL if norm <= goal else reasons.DIVERGED_BREAKDOWN)
+
+    def _cycle(self, operator: Any, solution: Any, norm: float, goal: float) -> tuple[float, int]:
+        """Improve `solution`, leave the new residual in its vector, and return its norm and the iteration count."""
+        *basis, direction = self._vectors  # `direction` is the residual, scaled by `signed`.
+        direction.scale(1 / norm)
+        direction.copy(basis[0])
+        triangle = np.zeros((self._basis_size + 1, self._basis_size))
+        rotations: list[tuple[float, float]] = []
+        projected, signed = [], norm
+        for j in range(self._basis_size):
+            operator.mult(basis[j], basis[j + 1])
+            column = triangle[:, j]
+            self._orthogonalise(basis, j, column)
+            for i, (cosine, sine) in enumerate(rotations):
+                upper, lower = column[i : i + 2]
+                column[i : i + 2] = cosine * upper - sine * lower, sine * upper + cosine * lower
+            pivot = math.hypot(column[j], column[j + 1])
+            if not 0 < pivot < math.inf:
+                return math.nan, j + 1
+            cosine, sine = column[j] / pivot, -column[j + 1] / pivot
+            rotations.append((cosine, sine))
+            column[j : j + 2] = pivot, 0.0
+            projected.append(cosine * signed)
+            signed *= sine
+            direction.axpby(cosine, sine, basis[j + 1])
+            # Beyond the window the basis is not orthogonal, and the direction not of unit length.
+            norm = abs(signed) * (self._norm(direction) if j >= self._window else 1.0)
+            if norm <= goal:
+                break
+        count = len(projected)
+        solution.maxpy(np.linalg.solve(triangle[:count, :count], projected), basis[:count])
+        direction.scale(signed)
+        return norm, count
+
+    def _orthogonalise(self, basis: list[Any], j: int, column: Any) -> None:
+        new = basis[j + 1]
+        for _ in range(2):
+            for i in range(max(0, j + 1 - self._window), j + 1):
+                overlap = new.dot(basis[i])
+                self.reductions += 1
+                new.axpy(-overlap, basis[i])
+                column[i] += overlap
+            length = self._norm(new)
+            if not length < _CANCELLATION * np.abs(column).max():
+                break
+        column[j + 1] = length
+        if 0 < length < math.inf:
+            new.scale(1 / length)
+
+    def _norm(self, vector: Any) -> float:
+        self.reductions += 1
+        return float(vector.norm())

@@ -1,0 +1,167 @@
+"""Newton's linear systems by a Krylov method, with no matrix (Brown, Hindmarsh and Petzold, 1994)."""
+
+import math
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+from .. import _checks
+from .._checks import Array
+from .._control.causes import Cause
+from .._control.rules import NEWTON_TOLERANCE
+from .._parallel.runtime import PETSc
+from .._system.interfaces import Point, Preconditioner
+from .._system.system import System
+from ..preconditioners._choose import build_preconditioner, check_preconditioner
+from .gmres import TruncatedGmres
+from .krylov_operator import ScaledOperator, unscale
+
+# How much a solve that measures the preconditioner's scale must reduce its residual.
+_MEASURING_REDUCTION = 0.1
+_SOLVES_BETWEEN_MEASUREMENTS = 25
+_LARGEST_BASIS = 10_000
+
+
+@dataclass(frozen=True)
+class Krylov:
+    """Solve with GMRES, on differences of the residual, preconditioned on the left.
+
+    `preconditioner` is "auto", None, a PETSc PC's name, one from `pdaspk.preconditioners`, or an object with
+    `apply(point, r, z)` and optionally `setup(point)`.
+    `basis` is the number of iterations in a cycle (DASPK's MAXL), and `restarts` the number of further cycles.
+    `orthogonalize` is how many of the latest vectors a new one is orthogonalised against (KMP); all by default.
+    `tolerance` is the residual to reach, as a fraction of Newton's tolerance (EPLI).
+    """
+
+    preconditioner: Any = "auto"
+    _: KW_ONLY
+    basis: int | None = None
+    restarts: int = 5
+    orthogonalize: int | None = None
+    tolerance: float = 0.05
+
+    def __post_init__(self) -> None:
+        check_preconditioner(self.preconditioner)
+        if self.basis is not None:
+            _checks.integer("basis", self.basis, 1, _LARGEST_BASIS)
+        if self.orthogonalize is not None:
+            _checks.integer("orthogonalize", self.orthogonalize, 1, self.basis)
+        _checks.integer("restarts", self.restarts, 0, _LARGEST_BASIS)
+        if not 0 < _checks.real_number("tolerance", self.tolerance) < 1:
+            raise ValueError(f"tolerance must lie between 0 and 1, not {self.tolerance}")
+
+    def _build(self, system: System) -> "KrylovSolver":
+        return KrylovSolver(system, self, build_preconditioner(system, self.preconditioner))
+
+
+class KrylovSolver:
+    """A `LinearSolver`.
+
+    The test is on the preconditioned residual, which measures the error only if P is about the size of A. A P that
+    is far larger would pass anything. So after each set-up one solve measures by how much the solution outgrows
+    the preconditioned right side, and the tolerance is divided by that.
+    """
+
+    is_direct = False
+
+    def __init__(self, system: System, options: Krylov, preconditioner: Preconditioner) -> None:
+        self._system, self._preconditioner = system, preconditioner
+        self.tolerance = options.tolerance
+        self._operator = ScaledOperator(system, preconditioner)
+        self._amplification, self._solves_until_measurement = 1.0, 0
+        keep, comm, sizes = system.resources.keep, system.vector_comm, (system.space.n, system.space.size)
+        matrix = keep(PETSc.Mat().createPython((sizes, sizes), self._operator, comm=comm))
+        matrix.setUp()
+        self._solution, self._right_side = (keep(vector) for vector in matrix.createVecs())
+        self._ksp = ksp = keep(PETSc.KSP().create(comm))
+        ksp.setOperators(matrix)
+        basis = min(
+            options.basis or max(system.rules.krylov_basis, options.orthogonalize or 0), system.space.size
+        )
+        window = min(options.orthogonalize or basis, basis)
+        self._own = TruncatedGmres(basis, window)
+        if window < basis or system.rules.original_krylov:
+            ksp.setType("python")
+            ksp.setPythonContext(self._own)
+        else:
+            ksp.setType("gmres")
+            ksp.setGMRESRestart(basis)
+        ksp.setTolerances(rtol=0.0, divtol=1e100, max_it=basis * (options.restarts + 1))
+        ksp.setOptionsPrefix("pdaspk_")
+        # The shell has the preconditioner in it. -pdaspk_pc_type is for that one, not for this KSP's own.
+        identity = ksp.getPC()
+        identity.setOptionsPrefix("pdaspk_shell_")
+        identity.setType("none")
+        identity.destroy()  # Only our reference, which the garbage collector would otherwise have to queue.
+        ksp.setFromOptions()
+        if ksp.getType() == "preonly" or ksp.getNormType() == PETSc.KSP.NormType.NONE:
+            raise ValueError(
+                "the KSP under -pdaspk_ must iterate and compute a norm; for LU alone use Direct()"
+            )
+        self._is_own = ksp.getType() == "python"
+        self._name = "GMRES" if ksp.getType() in ("gmres", "python") else ksp.getType()
+
+    @property
+    def description(self) -> str:
+        return f"Krylov: {self._name} with {self._preconditioner.description}"
+
+    @property
+    def has_setup(self) -> bool:
+        return self._preconditioner.has_setup
+
+    def setup(self, point: Point, struggling: bool = False) -> Cause | None:
+        self._solves_until_measurement = 0
+        with self._system.clock.phase("setup"):
+            return self._preconditioner.setup(point, struggling)
+
+    def solve(self, point: Point, right_side: Array, solution: Array, tolerance: float) -> bool:
+        system, operator = self._system, self._operator
+        left = system.clock.switch("linear")
+        operator.point = point
+        with self._right_side as scaled:
+            operator.precondition(right_side, 1 / operator.root_size, scaled)
+        goal = tolerance * self.tolerance * NEWTON_TOLERANCE
+        if self._solves_until_measurement > 0 or system.rules.original_krylov:
+            self._solves_until_measurement -= 1
+            converged = self._iterate(goal / self._amplification)
+        else:
+            converged = self._measure_and_iterate(goal)
+        if converged:
+            unscale(self._solution.array_r, operator.root_size, point.weights, solution)
+        else:
+            system.stats.linear_failures += 1
+        system.clock.switch(left)
+        return converged
+
+    def approximate(self, point: Point, right_side: Array, solution: Array) -> None:
+        self._operator.point = point
+        self._operator.apply(right_side, solution)
+
+    def forget(self) -> None:
+        self._amplification, self._solves_until_measurement = 1.0, 0
+        self._preconditioner.forget()
+
+    def _measure_and_iterate(self, goal: float) -> bool:
+        size = self._right_side.norm()
+        if not 0 < size < math.inf:
+            return self._iterate(goal)
+        converged = self._iterate(min(goal / self._amplification, _MEASURING_REDUCTION * size))
+        reached = self._ksp.getResidualNorm()
+        self._system.stats.reductions += 1
+        if not converged and not reached <= min(goal, 0.5 * size):
+            return False
+        self._amplification = max(1.0, self._solution.norm() / size)
+        self._solves_until_measurement = _SOLVES_BETWEEN_MEASUREMENTS
+        # The measurement is rough, so a near miss is not worth another solve.
+        return reached * self._amplification <= 2 * goal or self._iterate(goal / self._amplification)
+
+    def _iterate(self, goal: float) -> bool:
+        ksp, stats = self._ksp, self._system.stats
+        ksp.setTolerances(atol=goal)
+        ksp.solve(self._right_side, self._solution)
+        iterations = ksp.getIterationNumber()
+        stats.linear += iterations
+        # PETSc's GMRES takes one norm at the start, then one block of inner products and one norm an iteration.
+        stats.reductions += self._own.reductions if self._is_own else 1 + 2 * iterations
+        self._own.reductions = 0
+        # A method that is told to stop after a count reports success, whatever its residual.
+        return bool(ksp.getConvergedReason() > 0 and ksp.getResidualNorm() <= goal)

@@ -1,0 +1,1 @@
+"""Multigrid for the transport terms of each field on a structured grid."""

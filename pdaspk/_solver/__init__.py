@@ -1,0 +1,1 @@
+"""Joins the parts into `Solver`, `solve` and `initialize`."""

@@ -1,0 +1,33 @@
+"""The tolerances, and the weights that they give."""
+
+from typing import Any
+
+import numpy as np
+
+from .. import _checks
+from .._checks import Array
+from .._layout.space import Space
+
+DEFAULT_RTOL, DEFAULT_ATOL = 1e-6, 1e-8
+
+
+class Tolerances:
+    """`rtol` and `atol` are each a float, or a flat array for the owned unknowns."""
+
+    def __init__(self, space: Space, rtol: Any, atol: Any) -> None:
+        self.rtol, self.atol = _tolerance("rtol", rtol, space), _tolerance("atol", atol, space)
+        if np.any((self.rtol == 0) & (self.atol == 0)):
+            raise ValueError("rtol and atol are both zero, for some unknown at least")
+
+    def weights(self, y: Array, out: Array) -> Array:
+        np.abs(y, out=out)
+        out *= self.rtol
+        out += self.atol
+        return out
+
+
+def _tolerance(name: str, value: Any, space: Space) -> Any:
+    given = _checks.real_array(name, value)
+    if np.any(given < 0):
+        raise ValueError(f"{name} must not be negative, but is {given.min()}")
+    return float(given) if given.ndim == 0 else space.vector(name, given, spread=True)

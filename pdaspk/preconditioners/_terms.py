@@ -1,0 +1,139 @@
+"""The derivatives of a split residual F = E y' - R(y) - S(y), by differences."""
+
+import copy
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .._checks import Array
+from .._control.rules import ROUNDOFF
+from .._jacobian.jacobian import Jacobian
+from .._problem import filler
+from .._system.interfaces import Point
+from .._system.system import UNSET, System, is_unset, read_only
+from ._blocks import Blocks
+
+_SMALLEST_INCREMENT = 0.01  # of the weight
+# dS/dy is taken again when more than this share of the rows have changed by more than this much.
+_CHANGED_ROWS, _CHANGE = 0.01, 0.1
+
+
+def species_count(system: System, fields: int | None) -> int:
+    """Collective. How many unknowns each point has."""
+    space = system.space
+    with system.team.together():
+        if space.grid is not None:
+            count = max(len(space.fields), 1)
+            if fields not in (None, count):
+                raise ValueError(f"the Split has fields={fields}, but the Grid has {count}")
+            return count
+        if fields is None:
+            raise ValueError("without a Grid, a Split needs fields=, the number of unknowns at each point")
+        if space.n % fields:
+            raise ValueError(
+                f"the Split has fields={fields}, which does not divide this rank's {space.n} unknowns"
+            )
+    return fields
+
+
+def lumped_mass(system: System, point: Point) -> Array:
+    """Collective. The row sums of E, flat; not finite if the residual refuses. Zero at cj = 0, where E drops out."""
+    mass = np.zeros(system.space.n)
+    if point.cj:
+        change = point.cj * point.weights + math.copysign(math.sqrt(ROUNDOFF), point.cj) * np.abs(point.yp)
+        system.evaluate(point.t, point.y, point.yp + change, mass)
+        mass -= point.residual
+        mass /= change
+    return mass
+
+
+class ReactionTerm:
+    """After `evaluate`, `blocks` holds -dR/dy. Nothing here communicates."""
+
+    def __init__(self, system: System, reaction: Callable[..., Any], fields: int) -> None:
+        self._system, self._fill = system, filler("reaction", reaction, ("t", "y"))
+        self.blocks = Blocks(system.space.n // fields, fields)
+
+    def evaluate(self, point: Point) -> bool:
+        """False if the reaction raised. Values that are not finite are left for the inversion to find."""
+        system, fields = self._system, self.blocks.size
+        y = point.y.copy()
+        before, after = np.full(len(y), UNSET).view(np.float64), np.empty_like(y)
+        t, seen = system.user_time(point.t), read_only(y, system.space.shape)
+        returned = system.team.guard("reaction", self._fill_all, t, seen, before.reshape(seen.shape))
+        increments = np.maximum(math.sqrt(ROUNDOFF) * np.abs(y), _SMALLEST_INCREMENT * point.weights)
+        for field in range(fields):
+            original = point.y[field::fields]
+            y[field::fields] += increments[field::fields]
+            returned &= system.team.guard("reaction", self._fill, t, seen, after.reshape(seen.shape))
+            self.blocks.set_column(field, after, before, original - y[field::fields])
+            y[field::fields] = original
+        return returned
+
+    def _fill_all(self, t: float, y: Array, out: Array) -> None:
+        self._fill(t, y, out)
+        if is_unset(out).any():
+            raise ValueError(
+                "reaction(t, y, out) left entries of out unset. Assign them all, as in out[:] = ..."
+            )
+
+
+def transport_system(system: System, transport: Callable[..., Any]) -> System:
+    """A view of `system` whose residual is -S(y), so that its `Jacobian` is -dS/dy."""
+    fill = filler("transport", transport, ("t", "y"))
+
+    def residual(t: float, y: Array, yp: Array, out: Array) -> None:
+        fill(t, y, out)
+        np.negative(out, out=out)
+
+    problem = copy.copy(system.problem)
+    problem.sparsity = problem.jacobian = None
+    problem._fill = residual
+    view = copy.copy(system)
+    view.problem, view._fill = problem, residual
+    return view
+
+
+class TransportTerm:
+    """After `evaluate`, `jacobian` holds -dS/dy. Every method is collective."""
+
+    def __init__(self, system: System, transport: Callable[..., Any]) -> None:
+        self._system = transport_system(system, transport)
+        self.jacobian = Jacobian(self._system)
+        self._probe: tuple[Array, Array] | None = None
+
+    def has_changed(self, point: Point) -> bool:
+        """Whether dS/dy differs from that of the last `evaluate`, along one direction. Most transport is linear."""
+        if self._probe is None:
+            return True
+        direction, before = self._probe
+        with np.errstate(invalid="ignore"):
+            is_same = np.abs(self._slope(point, direction) - before) <= _CHANGE * np.abs(before)
+        changed, moving = self._system.team.total(np.count_nonzero(~is_same), np.count_nonzero(before))
+        return changed > _CHANGED_ROWS * moving
+
+    def evaluate(self, point: Point, struggling: bool) -> bool:
+        self._probe = None
+        minus_transport = np.empty_like(point.y)
+        self._system.evaluate(point.t, point.y, point.yp, minus_transport)
+        if self._system.team.any(not np.isfinite(minus_transport).all()):
+            return False
+        at = Point(point.t, point.y, point.yp, 0.0, minus_transport, point.weights, point.h)
+        if self.jacobian.evaluate(at, struggling) is not None:
+            return False
+        direction = point.weights * np.random.default_rng(0).uniform(0, 1, len(point.y))
+        self._probe = direction, self._slope(point, direction)
+        return True
+
+    def forget(self) -> None:
+        self._probe = None
+        self.jacobian.forget()
+
+    def _slope(self, point: Point, direction: Array) -> Array:
+        before, after = np.empty((2, len(direction)))
+        self._system.evaluate(point.t, point.y, point.yp, before)
+        self._system.evaluate(point.t, point.y + direction, point.yp, after)
+        after -= before
+        return after

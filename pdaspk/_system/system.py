@@ -16,6 +16,7 @@ from .._parallel.team import Team
 from .._problem import Problem, WrongReturn
 from .._result import Stats
 from ..errors import CallbackError
+from .report import append_report
 
 # A NaN that no arithmetic makes, to mark entries that the user's code has not written.
 UNSET = np.uint64(0x7FF8_DA5B_DA5B_DA5B)
@@ -124,6 +125,7 @@ class System:
 
     def close(self) -> None:
         """Collective."""
+        append_report(self.team.comm, self.space.size, self.report())
         self.resources.close()
 
 

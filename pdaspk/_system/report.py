@@ -1,0 +1,73 @@
+"""Let `pdaspk scale` see inside a script that knows nothing of it.
+
+When PDASPK_REPORT names a file, every solve appends one line of JSON to it as it closes.
+"""
+
+import json
+import logging
+import os
+import resource
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from .._parallel.runtime import MPI
+from .._result import Stats
+
+VARIABLE = "PDASPK_REPORT"
+_path = os.path.abspath(os.environ[VARIABLE]) if os.environ.get(VARIABLE) else None
+
+
+def append_report(comm: MPI.Comm, unknowns: int, stats: Stats) -> None:
+    """Collective, if the variable is set; and then it must be set on every rank."""
+    if _path is None or comm == MPI.COMM_NULL:  # Closed already.
+        return
+    ranks = comm.gather({**stats, **whereabouts(), "memory": _peak_bytes()})
+    if comm.rank == 0:
+        line = json.dumps({"unknowns": unknowns, "ranks": ranks}, default=int) + "\n"
+        try:
+            with open(
+                _path, "ab", buffering=0
+            ) as file:  # One write, as an ensemble's solves may close at once.
+                file.write(line.encode())
+        except OSError as error:  # The solution matters more than its report.
+            logging.getLogger("pdaspk").warning("cannot write the file that %s names: %s", VARIABLE, error)
+
+
+@contextmanager
+def left_out() -> Iterator[None]:
+    """Report no solve that closes in the block."""
+    global _path
+    path, _path = _path, None
+    try:
+        yield
+    finally:
+        _path = path
+
+
+def whereabouts() -> dict[str, Any]:
+    """This process's rank and host, and the processors that it may use."""
+    cpus = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else range(os.cpu_count() or 1)
+    world, host = MPI.COMM_WORLD, MPI.Get_processor_name()
+    return {
+        "rank": world.rank,
+        "world": world.size,
+        "host": host,
+        "cpus": sorted(cpus),
+        "quota": _processor_quota(),
+    }
+
+
+def _processor_quota() -> int | None:
+    """How many processors' worth of time a container grants, which may be fewer than it shows."""
+    try:
+        with open("/sys/fs/cgroup/cpu.max") as file:
+            granted, period = map(int, file.read().split())
+    except (OSError, ValueError):
+        return None
+    return max(1, round(granted / period))
+
+
+def _peak_bytes() -> int:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)

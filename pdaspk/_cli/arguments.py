@@ -1,0 +1,48 @@
+"""Argument parsing that complains in one line, from one rank."""
+
+import argparse
+import math
+from typing import Any, NoReturn
+
+from .._parallel.runtime import MPI, _petsc_arguments
+
+
+class Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        super().__init__(allow_abbrev=False, **options)
+
+    def error(self, message: str) -> NoReturn:
+        raise ValueError(message)
+
+    def print_help(self, file: Any = None) -> None:
+        if MPI.COMM_WORLD.rank == 0:
+            super().print_help(file)
+
+
+def without_petsc_options(words: list[str]) -> list[str]:
+    """Drop the words that PETSc has read for itself."""
+    taken = [len(_petsc_arguments(["pdaspk", *words[:count]])) for count in range(len(words) + 1)]
+    return [word for word, before, after in zip(words, taken, taken[1:], strict=False) if before == after]
+
+
+def positive_integer(text: str) -> int:
+    if not text.strip().isdecimal() or int(text) == 0:
+        raise argparse.ArgumentTypeError(f"must be a positive whole number, not {text!r}")
+    return int(text)
+
+
+def finite_number(text: str) -> float:
+    try:
+        number = float(text)
+    except ValueError:
+        number = math.nan
+    if not math.isfinite(number):
+        raise argparse.ArgumentTypeError(f"must be a finite number, not {text!r}")
+    return number
+
+
+def positive_number(text: str) -> float:
+    number = finite_number(text)
+    if number <= 0:
+        raise argparse.ArgumentTypeError(f"must be positive, not {text!r}")
+    return number

@@ -1,0 +1,58 @@
+"""The built-in problems and preconditioners, by their names on the command line."""
+
+import inspect
+from typing import Any
+
+from .. import Direct, Krylov, preconditioners, problems
+from .._parallel.runtime import MPI
+
+PROBLEMS = ("foodweb", "heat", "robertson", "akzo-nobel", "transistor", "hires", "distillation")
+# The forms of Brown, Hindmarsh and Petzold (1994).
+SPLIT_FORMS = {
+    "reaction": "R",
+    "transport": "S",
+    "transport-reaction": "SR",
+    "transport-reaction-prime": "SR'",
+    "reaction-transport": "RS",
+    "schur": "1",
+    "transport-schur": "2",
+}
+# Up to this many unknowns the solver's own choice, a sparse LU, is as quick as any.
+_TINY = 2_000
+
+
+def problem_name(text: str) -> str:
+    return text.lower().replace("_", "-")
+
+
+def defaults(name: str) -> dict[str, Any]:
+    """The problem's parameters, with their default values."""
+    return {key: entry.default for key, entry in inspect.signature(_factory(name)).parameters.items()}
+
+
+def build(name: str, parameters: dict[str, Any]) -> Any:
+    """Collective."""
+    return _factory(name)(**parameters, comm=MPI.COMM_WORLD)
+
+
+def best_preconditioner(example: Any) -> str | None:
+    return "split" if example.split is not None and example._space.size > _TINY else None
+
+
+def linear_solver(example: Any, name: str | None) -> Direct | Krylov | None:
+    if name is None:
+        return None
+    if name == "direct":
+        return Direct()
+    if name == "band":
+        return Krylov(preconditioners.LumpedBand(1, 1))
+    form = SPLIT_FORMS.get(name, name)
+    if name != "split" and form not in SPLIT_FORMS.values():
+        return Krylov(name)
+    if example.split is None:
+        raise ValueError(f"--preconditioner {name} needs a reaction-transport problem, such as foodweb")
+    return Krylov(example.split if name == "split" else example.split.preconditioner(form))
+
+
+def _factory(name: str) -> Any:
+    return getattr(problems, name.replace("-", "_"))

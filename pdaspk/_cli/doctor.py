@@ -1,0 +1,173 @@
+"""`pdaspk doctor`: what is installed, and the usual faults of an MPI installation."""
+
+import argparse
+import importlib.metadata
+import json
+import math
+import os
+import platform
+import shlex
+import subprocess
+import sys
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import threadpoolctl
+
+from .. import Partition, Problem, __version__, solve
+from .._parallel.runtime import MPI, PETSc, require_real_double_petsc
+from .._system.report import whereabouts
+from . import machine
+
+OK, WARNING, FAULT = "ok", "warning", "FAULT"
+Finding = tuple[str, str]
+
+_PACKAGES = ("numpy", "scipy", "numba", "mpi4py", "h5py")
+_EXTRAS = {"casadi": "higher-index problems", "matplotlib": "plots"}
+_SOLVERS = {"mumps": "parallel LU", "superlu_dist": "parallel LU", "hypre": "algebraic multigrid"}
+_PROBE = "from pdaspk._cli.doctor import print_facts; print_facts()"
+_PROBE_MARK = "pdaspk-facts "
+_PROBE_SECONDS = 120
+_MISMATCH = (
+    "every process is rank 0 of 1, so each would solve the whole problem alone. The launcher belongs to another "
+    "MPI than the library above. Use that library's mpiexec, or give srun the right --mpi= (see srun --mpi=list)"
+)
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.epilog = "Alone, it tries a job of two ranks. Under mpiexec or srun, it examines that job."
+    parser.add_argument("--launcher", metavar="COMMAND", help="the launcher to try, in place of mpiexec")
+
+
+def run(arguments: argparse.Namespace) -> int:
+    """Collective. The status is 1 if there is a fault."""
+    world = MPI.COMM_WORLD
+    if world.rank == 0:  # First, in case the rest crashes.
+        print("\n".join(f"{name:<16}{text}" for name, text in _inventory()), end="\n\n", flush=True)
+    findings = [*_check_job(arguments.launcher), *_check_solver()]
+    if world.rank == 0:
+        print("\n".join(f"{verdict:<9}{text}" for verdict, text in findings), flush=True)
+    return int(any(verdict == FAULT for verdict, _ in findings))
+
+
+def _inventory() -> Iterator[tuple[str, str]]:
+    yield "pdaspk", __version__
+    yield "Python", f"{platform.python_version()}, {sys.executable}"
+    yield "MPI", " ".join(MPI.Get_library_version().strip("\0").splitlines()[0].split(",")[0].split())
+    version, bits = ".".join(map(str, PETSc.Sys.getVersion())), np.dtype(PETSc.IntType).itemsize * 8
+    yield "PETSc", f"{version}, {np.dtype(PETSc.ScalarType)}, {bits}-bit indices"
+    for name, purpose in _SOLVERS.items():
+        yield f"  {name}", f"{'yes' if PETSc.Sys.hasExternalPackage(name) else 'no'} (optional: {purpose})"
+    for name in _PACKAGES:
+        yield name, _version(name)
+    for name, purpose in _EXTRAS.items():
+        yield name, f"{_version(name)} (optional: {purpose})"
+
+
+def _version(package: str) -> str:
+    try:
+        return importlib.metadata.version(package)
+    except importlib.metadata.PackageNotFoundError:
+        return getattr(sys.modules.get(package), "__version__", "not installed")
+
+
+def _facts() -> list[dict[str, Any]]:
+    """Collective. Where each rank runs, and with how many threads."""
+    threads = [pool["num_threads"] for pool in threadpoolctl.threadpool_info()]
+    asked = os.environ.get("OMP_NUM_THREADS", "")
+    most = max(1, *threads, int(asked) if asked.isdecimal() else 1)
+    return list(MPI.COMM_WORLD.allgather({**whereabouts(), "threads": most}))
+
+
+def print_facts() -> None:
+    """Collective. What the trial job runs."""
+    facts = _facts()
+    if MPI.COMM_WORLD.rank == 0:
+        print(_PROBE_MARK + json.dumps(facts), flush=True)
+
+
+def _check_job(launcher: str | None) -> Iterator[Finding]:
+    """Collective."""
+    size, launched = MPI.COMM_WORLD.size, machine.launched_size()
+    if size == 1 and launched is None:
+        yield from _try_launcher(launcher)
+    elif size == 1 and launched != 1:
+        yield FAULT, f"{launched} processes were started, but {_MISMATCH}"
+    else:
+        yield from _check_placement(_facts())
+
+
+def _try_launcher(command: str | None) -> Iterator[Finding]:
+    try:
+        words = [*machine.launcher(command), "-n", "2"]
+    except ValueError as error:
+        yield FAULT, str(error)
+        return
+    name = shlex.join(words)
+    status, output = _output_of([*words, sys.executable, "-c", _PROBE])
+    jobs = [json.JSONDecoder().raw_decode(part)[0] for part in output.split(_PROBE_MARK)[1:]]
+    if len(jobs) > 1:
+        yield FAULT, f"under {name}, {_MISMATCH}"
+    elif status != 0 or not jobs:
+        outcome = f"did not end in {_PROBE_SECONDS} s" if status is None else f"failed with status {status}"
+        yield (
+            FAULT,
+            f"{name} {outcome}. Is it the launcher of the MPI library above? It said:\n{output.strip()}",
+        )
+    elif len(jobs[0]) != 2:
+        yield FAULT, f"{name} started {len(jobs[0])} ranks, not 2"
+    else:
+        yield OK, f"{name} works"
+        yield from _check_placement(jobs[0])
+
+
+def _output_of(words: list[str]) -> tuple[int | None, str]:
+    streams: dict[str, Any] = {
+        "stdin": subprocess.DEVNULL,
+        "stdout": subprocess.PIPE,
+        "stderr": subprocess.STDOUT,
+    }
+    job = subprocess.Popen(words, env=machine.child_environment(True), text=True, errors="replace", **streams)
+    try:
+        output = job.communicate(timeout=_PROBE_SECONDS)[0]
+    except subprocess.TimeoutExpired as expired:
+        job.terminate()  # Unlike a kill, this lets the launcher end its ranks.
+        return None, (expired.output or b"").decode(errors="replace")
+    return job.returncode, output
+
+
+def _check_placement(ranks: list[dict[str, Any]]) -> Iterator[Finding]:
+    hosts, threads = len({rank["host"] for rank in ranks}), max(rank["threads"] for rank in ranks)
+    yield OK, f"MPI sees {len(ranks)} rank{'s' * (len(ranks) > 1)} on {hosts} host{'s' * (hosts > 1)}"
+    if machine.is_oversubscribed(ranks):
+        yield (
+            WARNING,
+            "some ranks share a processor: results will be right, but slow. Check the count and binding",
+        )
+    elif machine.is_oversubscribed(ranks, threads):
+        yield (
+            WARNING,
+            f"{threads} BLAS or OpenMP threads a rank oversubscribe the processors. A parallel solve limits BLAS "
+            "to one, but not before it starts, nor OpenMP: export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1",
+        )
+    else:
+        yield OK, "every rank and thread has a processor of its own"
+
+
+def _check_solver() -> Iterator[Finding]:
+    """Collective."""
+    try:
+        require_real_double_petsc()
+    except RuntimeError as error:
+        yield FAULT, str(error)
+        return
+    yield OK, "PETSc is real and in double precision"
+    problem = Problem(lambda t, y, yp: yp + y, [1.0], [-1.0], layout=Partition(1))
+    try:
+        final = solve(problem, (0, 1), rtol=1e-8, atol=1e-8, progress=False).y[-1, 0]
+    except RuntimeError as error:  # PETSc's errors as well as ours
+        yield FAULT, f"a trial solve failed: {error}"
+        return
+    miss = MPI.COMM_WORLD.allreduce(abs(final - math.exp(-1)), op=MPI.MAX)
+    yield OK if miss < 1e-6 else FAULT, f"a trial solve of y' = -y is within {miss:.1g} of the exact solution"

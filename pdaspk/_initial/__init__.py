@@ -1,0 +1,1 @@
+"""Consistent initial values for systems of index 1 (Brown, Hindmarsh and Petzold, 1998)."""

@@ -1,0 +1,129 @@
+"""Find which derivatives the residual uses, and so which unknowns are algebraic."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._checks import Array, Mask
+from .._control.rules import ROUNDOFF
+from .._jacobian.detection import detect
+from .._jacobian.prober import Prober
+from .probes import Probes
+
+# Changes of y' so large that any coefficient shows, and of both signs, since a term may be one-sided.
+_HUGE = (1e30, -1e30)
+_AGREEMENT = 1e-6
+_NUDGE = 1e-3
+
+
+@dataclass
+class Mass:
+    """What is known about dF/dy'."""
+
+    algebraic: Mask  # its zero columns
+    rows: Mask  # its nonzero rows
+    is_diagonal: bool
+    is_linear: bool  # F is linear in y'
+    is_singular: bool | None = None  # even without its zero columns; None until somebody asks
+
+
+def survey_mass(probes: Probes, known: Mass | None, given: Mask | None) -> Mass:
+    """Collective. A diagonal mass costs five residual calls; any other needs a pattern, unless it is `known`.
+
+    The user's mask, `given`, is taken unless the residual contradicts it.
+    """
+    team = probes.team
+    rows, is_diagonal, is_linear = _classify(probes)
+    if known is not None and (is_diagonal or known.is_diagonal or team.any((rows & ~known.rows).any())):
+        known = None
+    if given is not None or known is not None:
+        algebraic = known.algebraic if known is not None else given
+        assert algebraic is not None
+        if not team.any(_rows_using(probes, algebraic).any()):
+            if known is not None and not team.any((rows != known.rows).any()):
+                return known
+            if given is not None and (known is None or algebraic is given):
+                return Mass(given, rows, is_diagonal, is_linear)
+        elif algebraic is given:
+            team.warn("the residual uses y' of an unknown that `algebraic` lists, so that list is ignored")
+    algebraic = ~rows if is_diagonal else ~_columns_used(probes, rows, _moderate(probes))
+    for size in (*_HUGE, None):
+        hidden = _rows_using(probes, algebraic)
+        if not team.any(hidden.any()):
+            break
+        rows, is_diagonal = rows | hidden, False
+        if size is None:  # The residual fetches y' by itself, and we cannot tell whose.
+            algebraic[:] = False
+        else:
+            algebraic &= ~_columns_used(probes, hidden, size * algebraic, algebraic)
+    return Mass(algebraic, rows, is_diagonal, is_linear)
+
+
+def _moderate(probes: Probes) -> Array:
+    sizes: Array = 1 + np.abs(probes.y) + np.abs(probes.yp)
+    return sizes
+
+
+def _classify(probes: Probes) -> tuple[Mask, bool, bool]:
+    """The rows that use y', whether each is a multiple of its own unknown's, and whether they are linear."""
+    first = probes.change(None, probes.uneven(_moderate(probes)))
+    rows = first != 0
+
+    def differs(other: Array) -> bool:
+        noise = 8 * ROUNDOFF * np.abs(probes.residual)
+        return probes.team.any(not (np.abs(first - other) <= _AGREEMENT * np.abs(first) + noise).all())
+
+    second = probes.change(None, probes.uneven(_moderate(probes), 1))
+    rows |= second != 0
+    second *= probes.uneven(1.0)
+    second /= probes.uneven(1.0, 1)
+    if not differs(second):
+        return rows, True, True
+    del second
+    return rows, False, not differs(probes.change(None, probes.uneven(2 * _moderate(probes))) / 2)
+
+
+def _nudged(probes: Probes, candidates: Mask) -> Probes:
+    """Probes from a nearby point, because a guess of zero for an algebraic unknown can hide a term."""
+    y = probes.y + probes.uneven(_NUDGE * (candidates & (probes.y == 0)))
+    if not probes.team.any((y != probes.y).any()):
+        return probes
+    nearby = Probes(probes.system, probes.t, y, probes.yp)
+    return nearby if nearby.evaluate() else probes
+
+
+def _rows_using(probes: Probes, candidates: Mask) -> Mask:
+    """The rows that respond to any change in y' of the `candidates`."""
+    rows = np.zeros_like(candidates)
+    if probes.team.any(candidates.any()):
+        probes = _nudged(probes, candidates)
+        for size in _HUGE:
+            rows |= probes.change(None, probes.uneven(size * candidates)) != 0
+    return rows
+
+
+def _columns_used(probes: Probes, rows: Mask, sizes: Array, guessed: Mask | None = None) -> Mask:
+    """The unknowns to whose y' the `rows` respond, when it changes by `sizes`."""
+    if guessed is not None:
+        probes = _nudged(probes, guessed)
+    system, space = probes.system, probes.system.space
+    prober = Prober(system)
+    system.load(np.zeros(space.n), probes.uneven(sizes))
+    prober.shift[:] = system.local
+    system.load(probes.y, probes.yp)
+    prober.base[:] = system.local
+    prober.t, prober.reference = probes.t, probes.residual
+    pattern = detect(prober, ~rows)
+    if pattern is None:
+        return sizes != 0
+    seen = np.zeros(space.n_local, dtype=bool)
+    seen[pattern.positions] = True
+    indices = prober.indices[seen]
+    if space.distributed:  # A ghost's owner must hear of it.
+        owners = space.owners(indices)
+        indices = indices[np.argsort(owners, kind="stable")]
+        pieces = np.split(indices, np.cumsum(np.bincount(owners, minlength=probes.team.size))[:-1])
+        indices = np.concatenate(probes.team.comm.alltoall(pieces))
+    used = np.zeros(space.n, dtype=bool)
+    used[indices - space.offset] = True
+    return used & (sizes != 0)

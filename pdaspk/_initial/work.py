@@ -1,0 +1,180 @@
+"""Every rank's share of the search for initial values. All methods are collective.
+
+Each kind of problem solves A d = F with the integrator's A = dF/dy + cj dF/dy'. They differ in how d is shared
+out between y and y'.
+"""
+
+import math
+
+import numpy as np
+
+from .._checks import Array, Mask
+from .._control.initial import Setup, Step
+from .._control.rules import NEWTON_TOLERANCE, ROUNDOFF
+from .._system.constraints import SignConstraints
+from .._system.interfaces import LinearSolver, Point
+from .._system.system import weighted_squares
+from .._system.tolerances import DEFAULT_ATOL, Tolerances
+from .probes import Probes, root_mean
+
+# A tolerance that cannot be met is for the integrator to report.
+_SMALLEST_RTOL = 1e3 * ROUNDOFF
+# A step is shortened by this factor until it breaks no constraint.
+_SHORTEN = 0.6
+# An unknown that may not be zero loses at most this share of itself in a step.
+_STRICT_LOSS = 0.36
+
+
+class Work:
+    """The iterate is `probes.y` and `probes.yp`, and F is always current.
+
+    h may be `largest_h` at most, and `reach` times the time in which y moves by one tolerance.
+    """
+
+    def __init__(
+        self,
+        probes: Probes,
+        linear: LinearSolver,
+        tolerances: Tolerances,
+        constraints: SignConstraints | None,
+        span: float,
+    ) -> None:
+        self.probes, self.system, self.linear = probes, probes.system, linear
+        self.tolerances, self.constraints, self.span = tolerances, constraints, span
+        self.y, self.yp, self.weights = probes.y, probes.yp, np.empty_like(probes.y)
+        self.point = Point(probes.t, self.y, self.yp, 0.0, probes.residual, self.weights, 0.0)
+        self.guess = self.y.copy(), self.yp.copy()
+        self.largest_h, self.reach = math.inf, math.inf
+        self.step, self._image = np.zeros_like(self.y), np.empty_like(self.y)
+        self._start = np.empty_like(self.y), np.empty_like(self.y)
+        self._merit: float | None = None
+        self._has_moved = False
+        self.take_weights()
+
+    def y_step(self) -> Array | None:
+        """What a full step subtracts from y."""
+        raise NotImplementedError
+
+    def yp_step(self) -> Array | None:
+        """What a full step subtracts from y'."""
+        raise NotImplementedError
+
+    def guessed(self) -> Mask | bool:
+        """Which entries of y are only guesses."""
+        return True
+
+    def take_weights(self) -> None:
+        weights = self.tolerances.weights(self.y, self.weights)
+        np.maximum(weights, _SMALLEST_RTOL * np.abs(self.y), out=weights)
+        weights[weights == 0] = DEFAULT_ATOL
+
+    def slope_weights(self) -> Array:
+        """An error in y' is small if it is small beside y', or cannot matter within the span."""
+        weights: Array = np.maximum(self.tolerances.rtol, _SMALLEST_RTOL) * np.abs(self.yp)
+        weights += self.weights / abs(self.span)
+        return weights
+
+    def reweigh(self) -> float:
+        self.take_weights()
+        speed = self.probes.norm(self.yp, self.weights)
+        return min(self.largest_h, self.reach / speed if 0 < speed < math.inf else math.inf)
+
+    def setup(self, h: float, struggling: bool) -> Setup:
+        self._aim(math.copysign(h, self.span))
+        linear, self._merit = self.linear, None
+        cause = linear.setup(self.point, struggling)
+        self.system.stats.setups += linear.has_setup
+        return Setup(cause, linear.is_direct, linear.has_setup)
+
+    def merit(self) -> float:
+        if self._merit is None:
+            self._merit = self.approximate(self.point.residual, self._image)
+        return self._merit
+
+    def approximate(self, right_side: Array, solution: Array) -> float:
+        """Apply the factors or the preconditioner, and return the norm of the result."""
+        self.linear.approximate(self.point, right_side, solution)
+        return self.probes.norm(solution, self.weights)
+
+    def solve(self, right_side: Array, solution: Array, accuracy: float) -> bool:
+        """Solve with A, to `accuracy` in the weighted norm."""
+        unit = NEWTON_TOLERANCE * getattr(self.linear, "tolerance", 1.0)
+        solved = self.linear.solve(self.point, right_side, solution, accuracy / unit)
+        return not self.system.team.any(not solved or not np.isfinite(solution).all())
+
+    def solve_closely(self, right_side: Array, solution: Array, relative: float) -> bool:
+        """Solve with A, reducing the preconditioned residual by the factor `relative`."""
+        size = self.approximate(right_side, solution)
+        if self.linear.is_direct or not 0 < size < math.inf:
+            return size < math.inf
+        return self.solve(right_side, solution, relative * size)
+
+    def direction(self, accuracy: float, relative: float) -> Step | None:
+        merit = self.merit()
+        accuracy = max(accuracy * getattr(self.linear, "tolerance", 0.0), relative * merit)
+        if self.linear.is_direct or merit == 0:
+            self.step[:] = self._image
+        elif not self.solve(self.point.residual, self.step, accuracy):
+            return None
+        if not self._share_out():
+            return None
+        self._start[0][:], self._start[1][:], self._has_moved = self.y, self.yp, False
+        errors = 0.0
+        if (change := self.yp_step()) is not None:
+            errors += weighted_squares(change, self.slope_weights())
+        if (change := self.y_step()) is not None:
+            errors += weighted_squares(change, self.weights)
+        sums = self.system.team.total(weighted_squares(self.step, self.weights), errors)
+        size, error = (root_mean(self.system, squares) for squares in sums)
+        return Step(size, error, self._allowed(change)) if size < math.inf else None
+
+    def trial(self, length: float) -> float:
+        self.system.stats.newton += not self._has_moved
+        self._has_moved = True
+        for values, start, step in zip(
+            (self.y, self.yp), self._start, (self.y_step, self.yp_step), strict=True
+        ):
+            if (change := step()) is not None:
+                np.subtract(start, length * change, out=values)
+        return self.merit() if self.refresh() else math.inf
+
+    def retreat(self) -> None:
+        self.y[:], self.yp[:] = self._start
+        self.refresh()
+
+    def restore(self) -> None:
+        self.nudge(0.0)
+
+    def nudge(self, amount: float) -> bool:
+        self.y[:], self.yp[:] = self.guess
+        if amount:
+            self.y += self.probes.uneven(amount * (1 + np.abs(self.y)) * self.guessed())
+            self._nudge_slope(amount)
+        return self.refresh()
+
+    def _aim(self, h: float) -> None:
+        self.point.h, self.point.cj = h, 1 / h
+
+    def _share_out(self) -> bool:
+        """Prepare `y_step` and `yp_step` for a new `step`, and say whether that worked."""
+        return True
+
+    def _nudge_slope(self, amount: float) -> None:
+        self.yp += self.probes.uneven(amount * (1 + np.abs(self.yp)))
+
+    def refresh(self) -> bool:
+        if self.constraints is not None:
+            self.constraints.clip(self.y)
+        self._merit = None
+        return self.probes.evaluate()
+
+    def _allowed(self, change: Array | None) -> float:
+        """An unknown within a tolerance of a bound that it may touch does not hold the rest up: it is clipped."""
+        if self.constraints is None or change is None:
+            return 1.0
+        signs, strict = self.constraints.signs, self.constraints.strict
+        falls = (change * signs > 0) & (strict | (np.abs(self.y) > self.weights))
+        room = self.y[falls] / change[falls]
+        nearest, loss = room.min(initial=1.0), _STRICT_LOSS * room[strict[falls]].min(initial=math.inf)
+        shortened = _SHORTEN ** math.ceil(math.log(nearest, _SHORTEN)) if nearest > 0 else 0.0
+        return -self.system.team.largest(-float(min(shortened, loss)))

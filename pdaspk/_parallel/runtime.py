@@ -1,13 +1,12 @@
 """Start MPI and PETSc. The rest of the package imports both from here."""
 
+import os
 import sys
 import time
 from functools import cache
 from types import TracebackType
 
 import numpy as np
-import petsc4py
-from mpi4py import MPI
 
 __all__ = ["MPI", "PETSc", "limit_threads", "mark_agreed", "require_real_double_petsc"]
 
@@ -26,8 +25,19 @@ def _petsc_arguments(arguments: list[str]) -> list[str]:
     return kept
 
 
-petsc4py.init(_petsc_arguments(sys.argv))
-from petsc4py import PETSc  # noqa: E402 - only an earlier init() sees the command line
+try:
+    import petsc4py
+    from mpi4py import MPI
+
+    petsc4py.init(_petsc_arguments(sys.argv))
+    from petsc4py import PETSc  # Only an earlier init() sees the command line.
+except (ImportError, OSError, RuntimeError) as failure:
+    raise ImportError(
+        f"pdaspk could not start mpi4py and petsc4py in {sys.executable}: {failure}\n"
+        "On a cluster, load the MPI and PETSc modules that they were built with. "
+        f"PETSC_DIR is {os.environ.get('PETSC_DIR', 'not set')}; if set, it must be petsc4py's own PETSc. "
+        "In a checkout of pdaspk, scripts/setup makes an environment that works."
+    ) from failure
 
 
 def require_real_double_petsc() -> None:

@@ -1,28 +1,49 @@
 """The way through the time span: a start, steps, and a fresh start after each discontinuity."""
 
+import bisect
 import math
+from typing import Any
 
 import numpy as np
 
 from .._bdf.stepper import Stepper
 from .._checks import Array
+from .._control.controller import State
+from .._control.roots import Root
+from .._events.event import check_events
+from .._events.watcher import Watcher
+from .._failures.explain import explain, too_many_steps
+from .._initial.initializer import Initializer
+from .._initial.options import Initial, check_initial
 from .._linear.default import build_linear
 from .._result import Occurrence
-from .._system.system import System
-from ..errors import SolverError, TooManyStepsError
+from .._system.system import System, read_only
+from ..errors import CallbackError, HighIndexError, InitializationError
 from .options import Options
 
 
 class Course:
-    """All methods are collective. `history` can be interpolated up to `horizon`, and `extend` moves that on."""
+    """`history` can be interpolated up to `horizon`. `extend` moves that on, and `arrive` must follow it there.
+
+    All methods but `snapshot` are collective.
+    """
 
     def __init__(self, system: System, options: Options) -> None:
         self.system, self.options = system, options
+        with system.team.together():
+            events, self._initial = check_events(options.given.events), check_initial(options.given.initial)
+        kinds = [(event.direction, event.terminal, event.action is None, event.reduce) for event in events]
+        system.team.require_same(events=kinds, initial=self._initial)
         self.linear = build_linear(system, options.given.linear)
         self.stepper = Stepper(system, self.linear, options.tolerances, options.limits, options.constraints)
         self.history = self.stepper.history
-        self.horizon = self.stop = options.start
+        self.horizon = self.stop = self._origin = self._arrived = options.start
         self.events: list[Occurrence] = []
+        self._initializer = Initializer(system, self.linear, options.tolerances, options.constraints)
+        self._watcher = Watcher(system, events, self.history, options.end) if events else None
+        self._halt: Root | None = (
+            None  # A terminal root at the horizon. Going on from it takes a fresh start.
+        )
 
     def begin(self) -> None:
         """Start from the problem's initial values."""
@@ -30,40 +51,159 @@ class Course:
         y = problem.y0.flatten()
         yp = np.zeros_like(y) if problem.yp0 is None else problem.yp0.flatten()
         self.history.restart(t, y, yp)
-        self._open_segment(t)
-        self.system.verify(t, y, yp)
-        if self.options.untested is not None:
-            self.stepper.tested = ~self.options.untested
-        self._restart(t, y, yp)
+        self._open_segment(t, t)
+        try:
+            self.system.verify(t, y, yp)
+            if self._initial is not None:
+                self._initializer.run(self._initial, t, y, yp, self._span(), has_yp=problem.yp0 is not None)
+            self._start(t, y, yp)
+            if self._watcher:
+                self._watcher.begin(t)
+        except CallbackError as error:
+            _preface(error, f"at the start, t = {t:.10g}")
+            raise
 
     def extend(self) -> None:
-        """Take one step."""
-        if self.horizon == self.stop:
-            y, yp = np.empty((2, self.system.space.n))
-            self.history.interpolate(self.horizon, y, yp)
-            self._open_segment(self.horizon)
-            self._restart(self.horizon, y, yp)
-        max_steps = self.options.max_steps
-        if max_steps is not None and self.system.stats.steps >= max_steps:
-            raise TooManyStepsError(f"max_steps = {max_steps} were taken by t = {self.horizon}")
-        cause = self.stepper.step()
-        if cause is not None:
-            raise SolverError(f"at t = {self.horizon}: {cause}")
-        self.horizon = self.history.t
+        """Take one step, unless a fresh start makes an event happen at once."""
+        try:
+            if self._halt or self.horizon == self.stop:
+                self._restart(*self._state(self.horizon), self._halt)
+                if self._watcher and self._watcher.pending:
+                    return
+            self._step()
+        except CallbackError as error:
+            _preface(error, f"at t = {self.horizon:.10g}, with a step of {self.stepper.point.h:.3g}")
+            raise
 
     def arrive(self, t: float) -> bool:
         """The outputs up to `t` are recorded: report and act on the events up to it. True if one is terminal."""
-        return False
+        watcher, is_terminal, self._arrived = self._watcher, False, t
+        while watcher and watcher.pending and (t - watcher.pending[0].t) * self.options.direction >= 0:
+            root = watcher.pending.pop(0)
+            try:
+                is_terminal |= self._happen(root, watcher)
+            except CallbackError as error:
+                _preface(error, f"at the event at t = {root.t:.10g}")
+                raise
+        return is_terminal
 
-    def _open_segment(self, t: float) -> None:
-        """Aim for the next breakpoint. Between two, the residual sees neither, so `<` and `<=` in it are alike."""
+    def snapshot(self) -> dict[str, Any]:
+        """What is carried from step to step, beyond the history and the controller. The same on all ranks."""
+        return {
+            "origin": self._origin,
+            "arrived": self._arrived,
+            "horizon": self.horizon,
+            "halt": self._halt and list(self._halt),
+            "watcher": self._watcher and self._watcher.snapshot(),
+        }
+
+    def resume(self, snapshot: dict[str, Any], state: State | None) -> None:
+        """Go on from a `snapshot` that matches `history`. `state` is the controller's, if a step has been taken."""
+        history, options = self.history, self.options
+        # A history that ends on a breakpoint belongs to the segment before it.
+        self._open_segment(snapshot["origin"], math.nextafter(history.t, history.t - history.h))
+        self.linear.forget()
+        self._initializer = Initializer(self.system, self.linear, options.tolerances, options.constraints)
+        self._choose_tested(history.t, *self._state(history.t))
+        if (self.stop - history.t) * options.direction > 0:
+            if history.h:
+                assert state is not None
+                state.stop = self.stop
+                self.stepper.resume(state)
+            else:
+                self.stepper.start(self.stop)
+        watcher, saved, self._arrived = self._watcher, snapshot["watcher"], snapshot["arrived"]
+        self.horizon, self._halt = history.t, None
+        if watcher and saved and len(saved["sides"]["values"]) == len(watcher.events):
+            watcher.resume(saved)
+            self.horizon, self._halt = snapshot["horizon"], snapshot["halt"] and Root(*snapshot["halt"])
+        elif watcher:  # These are not the saved run's events.
+            watcher.begin(self._arrived)
+            if self._arrived != history.t:
+                self._search()
+        if (self.horizon - options.end) * options.direction > 0:
+            self.horizon = options.end
+
+    def _step(self) -> None:
+        options, stepper = self.options, self.stepper
+        if options.max_steps is not None and self.system.stats.steps >= options.max_steps:
+            raise too_many_steps(stepper, options.start, options.end, options.max_steps)
+        if cause := stepper.step():
+            is_initialised = self._initial is not None or self._origin != options.start
+            raise explain(cause, stepper, options.start, self._span(), is_initialised)
+        self._search()
+
+    def _search(self) -> None:
+        root = None
+        if self._watcher:
+            left = self.system.clock.switch("events")
+            root = self._watcher.search(self.stop)
+            self.system.clock.switch(left)
+        self.horizon = self.history.t if root is None else root.t
+
+    def _happen(self, root: Root, watcher: Watcher) -> bool:
+        y, yp = self._state(root.t)
+        before = [read_only(values.copy(), self.system.space.shape) for values in (y, yp)]
+        fired = [i for i, way in enumerate(root.fired) if way]
+        self.events += [Occurrence(root.t, i, root.fired[i], *before) for i in fired]
+        is_terminal = any(watcher.events[i].terminal for i in fired)
+        if acting := [i for i in fired if watcher.events[i].action]:
+            with self.system.clock.phase("events"):
+                for i in acting:
+                    watcher.functions.act(i, root.t, y, yp, self.options.constraints)
+            self._restart(y, yp, root)
+        elif is_terminal:
+            self._halt = root
+        return is_terminal
+
+    def _restart(self, y: Array, yp: Array, root: Root | None) -> None:
+        """Make consistent values at the horizon, which is `root` or else a breakpoint, and start from them."""
+        t, watcher, self._halt = self.horizon, self._watcher, None
+        acted = watcher.functions.at(t, y, yp) if watcher and root else []
+        self._open_segment(t, t)
+        try:
+            self._initializer.run(Initial(), t, y, yp, self._span(), is_restart=True)
+        except (InitializationError, HighIndexError) as error:
+            _preface(error, f"after the {'event' if root else 'breakpoint'} at t = {t:.10g}")
+            raise
+        self._start(t, y, yp)
+        if watcher:
+            attempt = self.stepper.attempt
+            watcher.restart(root, acted, attempt.h if attempt else math.copysign(0.0, self.options.direction))
+
+    def _start(self, t: float, y: Array, yp: Array) -> None:
+        self.history.restart(t, y, yp)
+        self.stepper.attempt = None
+        if t != self.stop:
+            self._choose_tested(t, y, yp)
+            self.stepper.start(self.stop)
+
+    def _choose_tested(self, t: float, y: Array, yp: Array) -> None:
+        untested = self.options.untested
+        if untested is not None:
+            self.stepper.tested = ~(
+                self._initializer.algebraic(t, y, yp) if isinstance(untested, str) else untested
+            )
+
+    def _open_segment(self, origin: float, t: float) -> None:
+        """Aim for the first breakpoint after `t`. Between two, the residual sees neither, so `<` and `<=` are alike."""
         options, breakpoints = self.options, self.options.breakpoints
-        self.stop = next((b for b in breakpoints if (b - t) * options.direction > 0), options.end)
-        first = math.nextafter(t, self.stop) if t in breakpoints else t
-        last = math.nextafter(self.stop, t) if self.stop in breakpoints else self.stop
+        passed = bisect.bisect_right(breakpoints, t * options.direction, key=lambda b: b * options.direction)
+        is_last = passed == len(breakpoints)
+        self._origin, self.stop = origin, options.end if is_last else breakpoints[passed]
+        first = math.nextafter(breakpoints[passed - 1], self.stop) if passed else options.start
+        last = self.stop if is_last else math.nextafter(self.stop, origin)
         self.system.window = min(first, last), max(first, last)
 
-    def _restart(self, t: float, y: Array, yp: Array) -> None:
-        self.history.restart(t, y, yp)
-        if t != self.stop:
-            self.stepper.start(self.stop)
+    def _span(self) -> float:
+        """The signed length of this segment; never that of a sliver, which would say nothing of the time scale."""
+        return self.options.direction * (max(abs(self.stop - self._origin), abs(self.history.h)) or 1.0)
+
+    def _state(self, t: float) -> tuple[Array, Array]:
+        y, yp = np.empty((2, self.system.space.n))
+        self.history.interpolate(t, y, yp)
+        return y, yp
+
+
+def _preface(error: Exception, where: str) -> None:
+    error.args = (f"{where}, {error.args[0]}",)

@@ -29,7 +29,9 @@ class SignConstraints:
     def require(self, name: str, y: Array) -> None:
         wrong = np.flatnonzero(self.violated(y))
         if wrong.size:
-            raise ValueError(f"{name} breaks its sign constraint: {self._space.describe(wrong[0])} is {y[wrong[0]]}")
+            raise ValueError(
+                f"{name} breaks its sign constraint: {self._space.describe(wrong[0])} is {y[wrong[0]]}"
+            )
 
     def excess(self, y: Array, last_y: Array, out: Array) -> None:
         """What to subtract from `y` to meet the constraints."""
@@ -50,6 +52,8 @@ def _codes(value: Any) -> Any:
     texts, inverse = np.unique(given.astype(str), return_inverse=True)
     codes = {str(key): code for key, code in _CODES.items()} | {str(code): code for code in _CODES.values()}
     try:
-        return np.array([codes[text.replace(" ", "")] for text in texts], dtype=int)[inverse].reshape(given.shape)
+        return np.array([codes[text.replace(" ", "")] for text in texts], dtype=int)[inverse].reshape(
+            given.shape
+        )
     except KeyError as error:
         raise ValueError(f"a constraint must be '>=0', '>0', '<=0', '<0' or None, not {error}") from None

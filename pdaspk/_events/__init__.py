@@ -1,0 +1,1 @@
+"""Events: their functions, the search for their roots, and their actions."""

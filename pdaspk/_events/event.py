@@ -1,0 +1,81 @@
+"""What the user asks to watch for."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .. import _checks
+from .._parallel.runtime import MPI
+
+_REDUCTIONS = {
+    "sum": (sum, np.sum, MPI.SUM),
+    "max": (max, np.max, np.amax, MPI.MAX),
+    "min": (min, np.min, np.amin, MPI.MIN),
+}
+
+
+class Event:
+    """Happens when `function(t, y, yp)` reaches zero. It sees this rank's owned values, shaped like y0.
+
+    direction: +1 for rising only, -1 for falling only, 0 for both; as seen along the integration.
+    terminal: whether to stop there.
+    action: `action(t, y, yp)` may change `y` in place, or the model. The solver then re-initialises.
+    reduce: "sum", "max" or "min" of the ranks' values; a rank may return None. With no layout, rank 0's counts.
+    """
+
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        *,
+        direction: float = 0,
+        terminal: bool = False,
+        action: Callable[..., Any] | None = None,
+        reduce: Any = "sum",
+    ) -> None:
+        self.function = _callback("an event's function", function)
+        self.action = None if action is None else _callback("an event's action", action)
+        if _checks.real_number("direction", direction) not in (-1, 0, 1):
+            raise ValueError(f"direction must be -1, 0 or 1, not {direction}")
+        if not isinstance(terminal, int | np.bool_) or terminal not in (0, 1):
+            raise TypeError(f"terminal must be True or False, not {terminal!r}")
+        self.direction, self.terminal, self.reduce = int(direction), bool(terminal), _reduction(reduce)
+
+    def __repr__(self) -> str:
+        action = "" if self.action is None else f", action={name_of(self.action)}"
+        return (
+            f"Event({name_of(self.function)}, direction={self.direction}, terminal={self.terminal}{action})"
+        )
+
+
+def check_events(value: Any) -> list[Event]:
+    events = [] if value is None else list(value) if np.iterable(value) else [value]
+    for event in events:
+        if not isinstance(event, Event):
+            raise TypeError(f"events must hold pdaspk.Event(function, ...), not {type(event).__name__}")
+    return events
+
+
+def name_of(function: Any) -> str:
+    return str(getattr(function, "__name__", type(function).__name__))
+
+
+def _callback(name: str, function: Callable[..., Any]) -> Callable[..., Any]:
+    _checks.function(name, function)
+    try:
+        signature = inspect.signature(function)
+    except (TypeError, ValueError):  # Compiled code may not say.
+        return function
+    try:
+        signature.bind("t", "y", "yp")
+    except TypeError:
+        raise TypeError(f"{name} must take (t, y, yp), not {signature}") from None
+    return function
+
+
+def _reduction(value: Any) -> str:
+    for name, forms in _REDUCTIONS.items():
+        if any(type(value) is type(form) and value == form for form in (name, *forms)):
+            return name
+    raise ValueError(f"reduce must be 'sum', 'max' or 'min', or the builtin or MPI op for one; not {value!r}")

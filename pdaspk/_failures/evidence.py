@@ -1,0 +1,89 @@
+"""What the last attempt and the history say about a failure."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from .._bdf.stepper import Stepper
+from .._checks import Array
+
+# How many unknowns a message names, and how small a share of the worst score is still worth naming.
+_NAMED, _WORTH_NAMING = 3, 0.01
+# In a blow-up, an unknown is this many times its first size and its atol, and grows by itself in this many steps,
+# while a step is less than this share of the time. Anything above _OVERFLOWING needs no more proof.
+_GROWN, _ABOVE_ATOL, _DOUBLING_STEPS, _COLLAPSED, _OVERFLOWING = 3.0, 1e3, 1e5, 1e-9, 1e150
+# The inverse of dF/dy + cj dF/dy' grows like cj^(index - 1). It is probed at these cj, per length of the time span.
+_PROBED_CJ, _HIGH_INDEX_GROWTH = (1e4, 1e6), 30.0
+
+
+class Evidence:
+    """All methods are collective, and give the same on all ranks. Arrays are flat and owned."""
+
+    def __init__(self, stepper: Stepper, start: float, span: float) -> None:
+        self.stepper, self._span = stepper, span
+        self.system, history = stepper.system, stepper.history
+        self.t, self.y, self.yp = history.t, *np.empty((2, self.system.space.n))
+        history.interpolate(self.t, self.y, self.yp)
+        self.weights = stepper.tolerances.weights(self.y, np.empty_like(self.y))
+        self._has_collapsed = 0 < abs(history.h) < _COLLAPSED * max(abs(self.t), abs(self.t - start))
+
+    def worst(self, scores: Array, values: Array | None = None) -> str:
+        """Name the entries with the largest scores, with their `values`. It is empty if all scores are zero."""
+        team, space = self.system.team, self.system.space
+        sizes = np.where(np.isnan(scores), np.inf, np.abs(scores))
+        mine = [
+            (-float(sizes[i]), space.describe(int(i)) + ("" if values is None else f" = {values[i]:.3g}"))
+            for i in np.argsort(-sizes, kind="stable")[:_NAMED]
+            if sizes[i] > 0
+        ]
+        found = sorted((entry for part in team.comm.allgather(mine) for entry in part), key=lambda e: e[0])
+        names = dict.fromkeys(name for size, name in found if size <= _WORTH_NAMING * found[0][0])
+        return ", ".join(list(names)[:_NAMED])
+
+    def worst_unknowns(self, errors: Array) -> str:
+        return self.worst(errors / self.weights, self.y)
+
+    def blowing_up(self) -> str:
+        size, h = np.abs(self.y), self.stepper.history.h
+        has_grown = (
+            size
+            > _GROWN * np.abs(self.system.problem.y0.ravel()) + _ABOVE_ATOL * self.stepper.tolerances.atol
+        )
+        growth = np.where(has_grown, h * self.yp / self.y, 0.0)
+        is_fast = self._has_collapsed & (growth * _DOUBLING_STEPS > 1)
+        return self.worst(np.where(is_fast | (has_grown & (size > _OVERFLOWING)), size, 0.0), self.y)
+
+    def unsatisfied(self) -> str:
+        """The equations that the last accepted state does not satisfy at the time of the failed attempt."""
+        residual = np.empty_like(self.y)
+        self.system.evaluate(self.stepper.point.t, self.y, self.yp, residual)
+        self.system.team.check()
+        return self.worst(residual, residual)
+
+    def of_high_index(self) -> str:
+        """The unknowns that respond to a change in the equations more, the smaller the step. It spoils the set-up."""
+        system, linear = self.system, self.stepper.linear
+        point = replace(
+            self.stepper.point,
+            t=self.t,
+            y=self.y,
+            yp=self.yp,
+            weights=self.weights,
+            residual=np.empty_like(self.y),
+        )
+        system.evaluate(point.t, point.y, point.yp, point.residual)
+        if system.team.any(not np.isfinite(point.residual).all()):
+            return ""
+        # Irregular, so that nothing cancels, and the same however the unknowns are shared out.
+        change = 1.5 + np.sin(np.arange(system.space.n) + system.space.offset + 1.0)
+        response, norms = np.empty_like(self.y), []
+        for cj in _PROBED_CJ:
+            point.cj, point.h = cj / self._span, self._span / cj
+            if linear.setup(point, True) is not None:
+                return ""
+            linear.approximate(point, change, response)
+            norms.append(system.norm(response, self.weights))
+        return (
+            self.worst(response / self.weights) if _HIGH_INDEX_GROWTH * norms[0] < norms[1] < math.inf else ""
+        )

@@ -1,33 +1,50 @@
-"""The states that a result keeps."""
+"""The states that a result keeps, and the times at which states are wanted."""
 
 import numpy as np
 
 from .._bdf.history import History
 from .._checks import Array
-from .options import Options
+
+
+class Schedule:
+    """Times in the order of the integration, less those up to `passed`."""
+
+    def __init__(self, times: list[float], direction: float, passed: float | None) -> None:
+        self._direction = direction
+        self._waiting = [t for t in reversed(times) if passed is None or (t - passed) * direction > 0]
+
+    def __len__(self) -> int:
+        return len(self._waiting)
+
+    def take_until(self, t: float) -> list[float]:
+        waiting, taken = self._waiting, []
+        while waiting and (t - waiting[-1]) * self._direction >= 0:
+            taken.append(waiting.pop())
+        return taken
 
 
 class Outputs:
-    """Keeps the states at `t_eval`, or else the first. `next_time` is the next one wanted, or None."""
+    """Keeps states in memory: `earlier` ones, from a checkpoint, then those of the schedule."""
 
-    def __init__(self, options: Options, shape: tuple[int, ...]) -> None:
-        self._times = [options.start] if options.t_eval is None else options.t_eval.tolist()
-        self._direction, self._shape = options.direction, shape
+    def __init__(
+        self, schedule: Schedule, n: int, earlier: tuple[list[float], Array, Array] | None = None
+    ) -> None:
+        self._schedule = schedule
+        self._times = list(earlier[0]) if earlier else []
         # One spare row, for the state at which the run ends. Rows take no memory until they are written.
-        self._y, self._yp = (np.empty((len(self._times) + 1, int(np.prod(shape)))) for _ in range(2))
-        self._count = 0
+        self._y, self._yp = (np.empty((len(self._times) + len(schedule) + 1, n)) for _ in range(2))
+        if earlier:
+            self._y[: len(self._times)], self._yp[: len(self._times)] = earlier[1:]
 
     def record_until(self, t: float, history: History) -> None:
-        times = self._times
-        while self._count < len(times) and (t - times[self._count]) * self._direction >= 0:
-            history.interpolate(times[self._count], self._y[self._count], self._yp[self._count])
-            self._count += 1
+        for time in self._schedule.take_until(t):
+            history.interpolate(time, self._y[len(self._times)], self._yp[len(self._times)])
+            self._times.append(time)
 
     def arrays(self, history: History, last: float | None) -> tuple[Array, Array, Array]:
-        """t, y and yp so far, followed by the state at `last` unless that is None or there already."""
-        times = self._times[: self._count]
+        """t, and flat y and yp, so far; then the state at `last`, unless that is None or there already."""
+        times = list(self._times)
         if last is not None and times[-1:] != [last]:
             history.interpolate(last, self._y[len(times)], self._yp[len(times)])
             times.append(last)
-        y, yp = (rows[: len(times)].reshape(len(times), *self._shape) for rows in (self._y, self._yp))
-        return np.array(times, dtype=float), y, yp
+        return np.array(times, dtype=float), self._y[: len(times)], self._yp[: len(times)]

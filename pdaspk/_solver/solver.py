@@ -11,11 +11,9 @@ from .._checks import Array
 from .._parallel.runtime import mark_agreed
 from .._problem import Problem
 from .._result import Result, Stats
-from .._system.system import System, read_only
+from .._system.system import read_only
 from ..errors import SolverError
-from .course import Course
-from .options import Options
-from .outputs import Outputs
+from .opening import Opening
 
 
 class Solver:
@@ -26,24 +24,26 @@ class Solver:
     """
 
     def __init__(self, problem: Problem, t_span: Any, **options: Any) -> None:
-        self._options = Options(problem, t_span, options)
-        self._system = System(problem, self._options.rules)
-        self._system.resources.belong_to(self)
-        self._t, self._status, self._is_closed = self._options.start, "running", False
-        self._state: tuple[Array, Array] | None = None
-        try:
-            self._outputs = Outputs(self._options, problem._space.shape)
-            self._course = Course(self._system, self._options)
-            with self._working():
-                self._course.begin()
-                self._move_to(self._t)
-        except (SolverError, ValueError, TypeError):
-            self.close()
-            raise
+        with Opening(problem) as opening:
+            opening.start(t_span, options)
+            self._open(opening)
+
+    @classmethod
+    def load(cls, path: Any, problem: Problem, **options: Any) -> "Solver":
+        """Collective. Go on from a checkpoint of `problem`, on any number of ranks.
+
+        The saved options hold, the output file included, unless they are given here; so may be `t_span`.
+        Events and preconditioner objects cannot be saved, and must be given again.
+        """
+        solver = cls.__new__(cls)
+        with Opening(problem) as opening:
+            opening.load(path, options)
+            solver._open(opening)
+        return solver
 
     @property
     def t(self) -> float:
-        return self._t
+        return self._run.t
 
     @property
     def y(self) -> Array:
@@ -71,67 +71,115 @@ class Solver:
 
     @property
     def status(self) -> str:
-        """ "running", or one of a `Result`'s."""
-        return self._status
+        """Either "running" or one of a `Result`'s."""
+        return self._run.status
 
     def step(self) -> float:
         """Take one step, and return the new `t`."""
+        run, course = self._run, self._course
         with self._working():
-            if self._t == self._options.end:
-                raise ValueError(f"the solver has reached the end of t_span, {self._t}")
-            course = self._course
+            if run.t == self._options.end:
+                raise ValueError(f"the solver has reached the end of t_span, {run.t}")
             count = len(course.events)
-            if self._t != course.horizon:
-                self._move_to(course.horizon)
-            if self._t != self._options.end and len(course.events) == count:
+            must_stop = run.t != course.horizon and self._move_to(course.horizon)
+            if not must_stop and run.t != self._options.end and len(course.events) == count:
                 course.extend()
                 self._move_to(course.horizon)
-        return self._t
+        return run.t
 
     def advance(self, t: float) -> float:
-        """Step as far as needed, interpolate at `t`, and return the new `t`. A terminal event stops it short."""
-        course, direction = self._course, self._options.direction
+        """Step as far as needed, interpolate at `t`, and return the new `t`.
+
+        A terminal event or an interruption stops it short.
+        """
+        run, course, direction = self._run, self._course, self._options.direction
         with self._working():
             t = self._check_target(t)
             while (t - course.horizon) * direction > 0:
-                if self._t != course.horizon and self._move_to(course.horizon):
-                    return self._t
+                if self._move_to(course.horizon):
+                    return run.t
                 course.extend()
             self._move_to(t)
-        return self._t
+        return run.t
+
+    def save(self, path: Any) -> None:
+        """Write a checkpoint, which replaces `path` only once it is whole. If that fails, the solver can go on."""
+        self._require_usable("closed", "failed")
+        try:
+            self._chores.save(path)
+        except SolverError as error:
+            error.result = self.result()
+            raise
 
     def result(self) -> Result:
         """What has been computed so far."""
-        ends_with_state = self._options.t_eval is None or self._status not in ("running", "finished")
-        t, y, yp = self._outputs.arrays(self._course.history, self._t if ends_with_state else None)
-        if self._status in ("running", "event") and not self._is_closed:  # Its spare row may be written again.
+        run, shape = self._run, self._system.space.shape
+        ends_with_state = not self._keeps_t_eval or run.status not in ("running", "finished")
+        t, y, yp = run.outputs.arrays(self._course.history, run.t if ends_with_state else None)
+        if run.status in ("running", "event") and not self._is_closed:  # Its spare row may be written again.
             y, yp = y.copy(), yp.copy()
+        y, yp = y.reshape(len(t), *shape), yp.reshape(len(t), *shape)
         events, linear = list(self._course.events), self._course.linear.description
-        return Result(t, y, yp, self._status, self.stats, events, linear, self._system.space)
+        return Result(t, y, yp, run.status, self.stats, events, linear, self._system.space)
 
     def close(self) -> None:
-        """Free the PETSc objects and the communicator. The attributes and `result()` stay readable."""
-        self._is_closed = True
-        self._system.close()
+        """Close the files, and free the PETSc objects. The attributes and `result()` stay readable."""
+        try:
+            if not self._is_closed:
+                self._chores.close()
+        except SolverError as error:
+            self._fail(error)
+            raise
+        finally:
+            self._is_closed = True
+            self._system.close()
 
     def __enter__(self) -> "Solver":
         return self
 
-    def __exit__(self, *_: object) -> None:
-        self.close()
+    def __exit__(self, _: object, error: BaseException | None, __: object) -> None:
+        if error is None or self._system.team.size == 1 or hasattr(error, "_reported_by_another_rank"):
+            self.close()
+        else:  # The other ranks may be anywhere, so waiting for them could hang the job.
+            self._is_closed = True
+            self._chores.release()
+
+    def _open(self, opening: Opening) -> None:
+        self._run, self._chores, self._keeps_t_eval = opening.run, opening.chores, opening.keeps_t_eval
+        self._system, self._options, self._course = self._run.system, self._run.options, self._run.course
+        self._system.resources.belong_to(self)
+        self._has_chores, self._is_closed = opening.has_chores, False
+        self._state: tuple[Array, Array] | None = None
+        with self._working():
+            opening.find_state()
+            if self._run.passed is None:
+                self._move_to(self._run.t)
+
+    def _require_usable(self, *obstacles: str) -> None:
+        condition = "closed" if self._is_closed else self._run.status
+        if condition in obstacles:
+            advice = "; load its checkpoint" if condition == "interrupted" else ""
+            verb = "has" if condition == "failed" else "is"
+            raise ValueError(f"the solver {verb} {condition}, and cannot go on{advice}")
 
     @contextmanager
     def _working(self) -> Iterator[None]:
-        if self._is_closed or self._status == "failed":
-            raise ValueError(f"the solver {'is closed' if self._is_closed else 'has failed'}, and cannot go on")
+        self._require_usable("closed", "failed", "interrupted")
+        clock = self._system.clock
+        left = clock.switch("step")
         try:
-            with self._system.clock.phase("step"):
-                yield
+            yield
         except SolverError as error:
-            self._status = "failed"
-            error.result = self.result()
-            mark_agreed(error, self._system.team.rank)
+            self._fail(error)
             raise
+        finally:
+            clock.switch(left)
+
+    def _fail(self, error: SolverError) -> None:
+        self._run.status = "failed"
+        self._chores.fail()
+        error.result = self.result()
+        mark_agreed(error, self._system.team.rank)
 
     def _check_target(self, t: Any) -> float:
         team, history, options = self._system.team, self._course.history, self._options
@@ -140,23 +188,30 @@ class Solver:
         if team.size > 1:
             team.require_same(t=target)
         earliest = history.t - history.h
-        if target != self._t and (target - earliest) * options.direction < 0:
+        if target != self._run.t and (target - earliest) * options.direction < 0:
             raise ValueError(f"t = {target} is behind the solver, whose last step began at {earliest}")
         return float(_checks.output_times(target, options.start, options.end)[0])
 
     def _move_to(self, t: float) -> bool:
         """Record the outputs and events up to `t`, and say whether to stop there."""
-        self._outputs.record_until(t, self._course.history)
-        self._t, self._state = t, None
+        run = self._run
+        run.outputs.record_until(t, self._course.history)
+        run.t, self._state = t, None
+        if run.passed is None or (t - run.passed) * self._options.direction > 0:
+            run.passed = t
+        if self._has_chores:
+            self._chores.before_events(t)
         is_terminal = self._course.arrive(t)
-        self._status = "event" if is_terminal else "finished" if t == self._options.end else "running"
-        return is_terminal
+        run.status = "event" if is_terminal else "finished" if t == self._options.end else "running"
+        if self._has_chores:
+            self._chores.after_events()
+        return is_terminal or run.status == "interrupted"
 
     def _interpolated(self) -> tuple[Array, Array]:
         if self._state is None:
             space = self._system.space
             y, yp = np.empty(space.n), np.empty(space.n)
-            self._course.history.interpolate(self._t, y, yp)
+            self._course.history.interpolate(self._run.t, y, yp)
             self._state = read_only(y, space.shape), read_only(yp, space.shape)
         return self._state
 
@@ -170,7 +225,9 @@ def solve(problem: Problem, t_span: Any, **options: Any) -> Result:
     initial: "auto", "algebraic", "steady", an `Initial(...)`, or None to take y0 and yp0 as they are.
     events: `Event`s to watch for.
     breakpoints: times at which the residual jumps.
-    output, checkpoint, progress: files to write, and whether to show progress.
+    output: a path or an `Output`. The states at t_eval go to that HDF5 file; the result keeps the first and last.
+    checkpoint: a path or a `Checkpoint`. If the file exists, the run goes on from it.
+    progress: True shows a bar on a terminal, and occasional lines elsewhere.
     constraints: ">=0", ">0", "<=0", "<0" or None, for all unknowns or for each.
     exclude_from_error: "algebraic", or a mask, indices or names of unknowns to leave out of the error test.
     first_step, max_step, max_order, max_steps: limits on the steps.
@@ -179,5 +236,6 @@ def solve(problem: Problem, t_span: Any, **options: Any) -> Result:
     A failure raises a `SolverError` on every rank, with the states so far in its `result`.
     """
     with Solver(problem, t_span, **options) as solver:
-        solver.advance(solver._options.end)
+        if solver.status == "running":  # Its checkpoint may be of a run that has ended.
+            solver.advance(solver._options.end)
     return solver.result()

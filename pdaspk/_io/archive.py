@@ -1,0 +1,136 @@
+"""The container of a checkpoint: a ZIP file with a JSON record and NumPy arrays. See docs/formats.md."""
+
+import contextlib
+import json
+import zipfile
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+from numpy.lib import format as npy
+
+from .._checks import Array
+from .._layout.space import Space
+from .._parallel.team import Team
+from .._version import __version__
+from .paths import Clerk, ask_first_rank, discard_draft, draft_of, publish, writing_clerk
+from .slabs import Slabs
+
+FORMAT, VERSION = "pdaspk checkpoint", 1
+_RECORD, _DOUBLE = "record.json", np.dtype("<f8")
+
+
+def write_archive(
+    team: Team, space: Space, path: Path, record: dict[str, Any], arrays: dict[str, Any]
+) -> None:
+    """Collective, and atomic. Rank 0's `record` counts. An array is a list of blocks of this rank's flat rows."""
+    clerk, draft = writing_clerk(team, "checkpoint", path), _Draft(path)
+    slabs = Slabs(team, space.global_shape, space.box())
+    clerk.do(
+        draft.begin, {"format": FORMAT, "format_version": VERSION, "pdaspk_version": __version__, **record}
+    )
+    for name, blocks in arrays.items():
+        clerk.do(draft.begin_array, name, (sum(map(len, blocks)), *space.global_shape))
+        for block in blocks:
+            slabs.collect(block, lambda _, values: clerk.do(draft.add, values))
+    clerk.do(draft.finish)
+    if team.rank == 0:
+        draft.abandon()
+    clerk.settle()
+
+
+class _Draft:
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self._opened: list[Any] = []  # the file, the archive in it, and a member of that
+
+    def begin(self, record: dict[str, Any]) -> None:
+        self._opened.append(open(draft_of(self._path), "wb"))  # noqa: SIM115 - `abandon` closes it
+        self._opened.append(zipfile.ZipFile(self._opened[0], "w"))
+        self._opened[1].writestr(_RECORD, json.dumps(record, default=np.generic.item))
+
+    def begin_array(self, name: str, shape: tuple[int, ...]) -> None:
+        self._close_down_to(2)
+        self._opened.append(self._opened[1].open(f"{name}.npy", "w", force_zip64=True))
+        npy.write_array_header_1_0(
+            self._opened[2], {"descr": _DOUBLE.str, "fortran_order": False, "shape": shape}
+        )
+
+    def add(self, values: Array) -> None:
+        self._opened[2].write(values.astype(_DOUBLE, copy=False).data.cast("B"))
+
+    def finish(self) -> None:
+        self._close_down_to(0)
+        publish(self._path)
+
+    def abandon(self) -> None:
+        while self._opened:
+            with contextlib.suppress(OSError, ValueError):
+                self._opened.pop().close()
+        discard_draft(self._path)
+
+    def _close_down_to(self, count: int) -> None:
+        while len(self._opened) > count:
+            self._opened.pop().close()
+
+
+class Archive:
+    """A checkpoint being read; close it after use. Creating one is collective, and so is `read`."""
+
+    def __init__(self, team: Team, space: Space, path: Path) -> None:
+        self.path, self._team, self._space = path, team, space
+        self._zip: Any = None
+        self._clerk = Clerk(team, self._damaged)
+        self.record: dict[str, Any] = ask_first_rank(team, self._open)
+
+    def read(self, name: str, count: int = 1) -> Array:
+        """This rank's piece of the `count` rows of an array, each flat."""
+        rows, space = np.empty((count, self._space.n)), self._space
+        member = self._clerk.do(self._open_array, name, (count, *space.global_shape))
+        slabs = Slabs(self._team, space.global_shape, space.box())
+        slabs.deal(rows, lambda size: self._clerk.do(_next_values, member, size))
+        self._clerk.settle()
+        return rows
+
+    def close(self) -> None:
+        if self._zip is not None:
+            self._zip.close()
+
+    def _open(self) -> dict[str, Any]:
+        if not self.path.exists():
+            raise FileNotFoundError(f"there is no checkpoint {self.path}")
+        try:
+            self._zip = zipfile.ZipFile(self.path)
+            record = json.loads(self._zip.read(_RECORD))
+            if record["format"] != FORMAT:
+                raise ValueError(f"its format is {record['format']!r}")
+            version = int(record["format_version"])
+        except Exception as error:  # Damage can make zipfile raise almost anything.
+            self.close()
+            raise self._damaged(error) from error
+        if version > VERSION:
+            self.close()
+            raise ValueError(
+                f"{self.path} is from a newer pdaspk, {record.get('pdaspk_version')}: it has checkpoint format "
+                f"{version}, and pdaspk {__version__} reads up to {VERSION}. Upgrade pdaspk"
+            )
+        return record
+
+    def _open_array(self, name: str, shape: tuple[int, ...]) -> IO[bytes]:
+        member = self._zip.open(f"{name}.npy")
+        npy.read_magic(member)
+        header = npy.read_array_header_1_0(member)
+        # zipfile tests the checksum on reaching a member's end, so our last value must lie there.
+        length = self._zip.getinfo(member.name).file_size - member.tell()
+        if header != (shape, False, _DOUBLE) or length != np.prod(shape) * _DOUBLE.itemsize:
+            raise ValueError(f"{name} is not an array of shape {shape}")
+        return member
+
+    def _damaged(self, error: Exception) -> ValueError:
+        if isinstance(error, PermissionError | IsADirectoryError):
+            return ValueError(f"the checkpoint {self.path} cannot be read: {error.strerror}")
+        return ValueError(f"{self.path} is truncated, corrupt or not a checkpoint of pdaspk ({error})")
+
+
+def _next_values(member: Any, size: int) -> Array:
+    return np.frombuffer(member.read(size * _DOUBLE.itemsize), _DOUBLE, size)

@@ -1,0 +1,94 @@
+"""When to write a checkpoint, and when to stop."""
+
+import math
+import os
+from dataclasses import KW_ONLY, dataclass
+from time import monotonic
+
+from .. import _checks
+from .._system.system import System
+from . import signals, slurm
+from .paths import check_path
+
+# The default margin before a time limit: this share of the time there is, up to so many seconds.
+_MARGIN_SHARE, _LONGEST_MARGIN = 0.1, 60.0
+# How fast the memory of a slow step fades, with each step.
+_FADING = 0.95
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    """Keep a checkpoint in `path`, and go on from it if it is there already.
+
+    One is written at the start, every `interval` seconds of wall time, every `steps` steps, and at the end.
+    On SIGUSR1 or SIGTERM, and `margin` seconds before a time limit, one is written and the run stops with the
+    status "interrupted". The limit is SLURM's, or `time_limit` seconds from the solver's creation if sooner.
+    """
+
+    path: str | os.PathLike[str]
+    _: KW_ONLY
+    interval: float | None = 600.0
+    steps: int | None = None
+    time_limit: float | None = None
+    margin: float | None = None
+
+    def __post_init__(self) -> None:
+        check_path("checkpoint", self.path)
+        if self.steps is not None:
+            _checks.integer("steps", self.steps, 1)
+        for name in ("interval", "time_limit", "margin"):
+            seconds = getattr(self, name)
+            if seconds is not None and _checks.real_number(name, seconds, finite=False) < 0:
+                raise ValueError(f"{name} must not be negative, but is {seconds}")
+
+
+class Alarm:
+    """Rank 0 watches the clock, and any rank may get a signal. The news travels with a step's reductions."""
+
+    def __init__(self, system: System, checkpoint: Checkpoint) -> None:
+        self._team, self._steps = system.team, checkpoint.steps
+        self._interval = math.inf if checkpoint.interval is None else checkpoint.interval
+        self._deadline = _deadline(checkpoint) if self._team.rank == 0 else math.inf
+        self._due = monotonic() + self._interval
+        self._last_step: float | None = None
+        self._step_seconds = self._write_seconds = 0.0
+        self._reason = ""
+        self.stop_listening = signals.listen(self._ring)
+        system.resources.on_close(self.stop_listening)
+
+    def is_due(self, steps: int) -> bool:
+        """Call it after each step. The answer is the same on all ranks."""
+        team = self._team
+        if team.rank == 0:
+            now = monotonic()
+            if self._last_step is not None:  # The first step also compiles and analyses.
+                self._step_seconds = max(now - self._last_step, _FADING * self._step_seconds)
+            self._last_step = now
+            # If we let this chance pass, the next is heard of two steps from now.
+            if now + 2 * (self._step_seconds + self._write_seconds) >= self._deadline:
+                self._ring("the time limit")
+            elif now >= self._due:
+                team.alert = True
+        is_alerted = team.alerted if team.size > 1 else team.alert
+        return is_alerted or (self._steps is not None and steps % self._steps == 0)
+
+    def reason_to_stop(self) -> str:
+        """Collective. Empty if there is none."""
+        self._team.alert = self._team.alerted = False
+        return self._team.largest(self._reason)
+
+    def written(self, seconds: float) -> None:
+        self._write_seconds, self._due = seconds, monotonic() + self._interval
+        if self._last_step is not None:
+            self._last_step += seconds
+
+    def _ring(self, reason: str) -> None:
+        self._reason, self._team.alert = reason, True
+
+
+def _deadline(checkpoint: Checkpoint) -> float:
+    seconds = min(slurm.seconds_left(), math.inf if checkpoint.time_limit is None else checkpoint.time_limit)
+    if seconds == math.inf:
+        return seconds
+    margin = min(_MARGIN_SHARE * seconds, _LONGEST_MARGIN) if checkpoint.margin is None else checkpoint.margin
+    return monotonic() + seconds - margin

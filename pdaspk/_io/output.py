@@ -1,0 +1,106 @@
+"""What to write to an output file."""
+
+import numbers
+import os
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+
+from .._checks import Array
+from .._layout.space import Space
+from .._parallel.team import Team
+from .paths import check_path
+from .slabs import Slabs
+
+
+@dataclass(frozen=True)
+class Output:
+    """Write the states at `t_eval`, or else the first and last, to the HDF5 file `path`.
+
+    `fields` chooses, by name or index, among a grid's fields, or among the unknowns of any other layout.
+    `yp` writes y' too. `xdmf` writes, for a grid, what ParaView needs. `overwrite` replaces existing files.
+    """
+
+    path: str | os.PathLike[str]
+    _: KW_ONLY
+    fields: Sequence[str | int] | None = None
+    yp: bool = False
+    xdmf: bool = True
+    overwrite: bool = False
+
+    def __post_init__(self) -> None:
+        if check_path("output", self.path).suffix == ".xdmf":
+            raise ValueError(f"output must name the HDF5 file, not {self.path}; the XDMF file goes beside it")
+        for name in ("yp", "xdmf", "overwrite"):
+            if not isinstance(getattr(self, name), bool):
+                raise TypeError(f"{name} must be True or False, not {getattr(self, name)!r}")
+        if self.fields is not None:
+            object.__setattr__(self, "fields", _field_list(self.fields))
+
+
+def _field_list(fields: Any) -> list[str | int]:
+    entries = list(fields) if np.iterable(fields) and not isinstance(fields, str) else [fields]
+    if not entries:
+        raise ValueError("fields is empty, so there would be nothing to write")
+    for entry in entries:
+        if isinstance(entry, bool) or not isinstance(entry, str | numbers.Integral):
+            raise TypeError(f"fields must hold names or indices, not {entry!r}")
+    return [str(entry) if isinstance(entry, str) else int(entry) for entry in entries]
+
+
+class Selection:
+    """The chosen part of the state, in the problem's order. Creating one is collective.
+
+    The choice is along one axis, of which this rank has a run that begins at `start`: `indices` and `names`
+    are that run's, and `length` is the whole axis's. `is_split` says that ranks have different runs.
+    """
+
+    def __init__(self, team: Team, space: Space, fields: Sequence[str | int] | None) -> None:
+        is_grid = space.grid is not None
+        self.is_split = space.distributed and not is_grid
+        self.names = list(space.fields or space.names or ["y"]) if is_grid else space.names
+        self.length = max(len(space.fields), 1) if is_grid else space.size
+        self.start = space.offset if self.is_split else 0
+        self.indices: Any = None
+        self._width = self.length if is_grid else space.n
+        shape, box = space.global_shape, space.box()
+        if fields is not None:
+            self._choose(team, fields)
+            if not is_grid:
+                shape, box = (self.length,), (slice(self.start, self.start + len(self.indices)),)
+            elif space.fields:
+                shape, box = (*shape[:-1], self.length), (*box[:-1], slice(0, self.length))
+        with team.together():
+            for name in self.names or ():
+                if name.encode(errors="ignore").decode().replace("\0", "") != name:
+                    raise ValueError(f"the name {name!r} is not text that HDF5 can store")
+        self.slabs = Slabs(team, shape, box)
+
+    def of(self, rows: Array) -> Array:
+        """The chosen part of flat states."""
+        if self.indices is None or not rows.size:
+            return rows
+        return rows.reshape(len(rows), -1, self._width)[..., self._chosen]
+
+    def _choose(self, team: Team, fields: Sequence[str | int]) -> None:
+        names, known = {entry for entry in fields if isinstance(entry, str)}, self.names or []
+        indices = [entry for entry in fields if isinstance(entry, int)]
+        for index in indices:
+            if not -self.length <= index < self.length:
+                raise ValueError(f"fields has the index {index}, but there are {self.length} to choose from")
+        found = names.intersection(known)
+        if self.is_split:
+            found = found.union(*team.comm.allgather(found))
+        if names - found:
+            hint = f"the names are {known[:20]}" if known and not self.is_split else "no unknown has it"
+            raise ValueError(f"fields has the name {min(names - found)!r}, but {hint}")
+        is_chosen = np.isin(self.start + np.arange(self._width), np.mod(indices, self.length))
+        if found and known:
+            is_chosen |= np.isin(known, list(found))
+        self._chosen = np.flatnonzero(is_chosen)
+        self.indices = self.start + self._chosen
+        self.names = None if self.names is None else [known[i] for i in self._chosen]
+        counts = team.comm.allgather(len(self.indices)) if self.is_split else [len(self.indices)]
+        self.length, self.start = sum(counts), sum(counts[: team.rank]) if self.is_split else 0

@@ -1,0 +1,108 @@
+"""Rank 0's dealings with the file system."""
+
+import contextlib
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+from .._parallel.team import Team
+from ..errors import SolverError
+
+T = TypeVar("T")
+
+
+class WriteError(SolverError, OSError):
+    """The output file or a checkpoint could not be written."""
+
+
+class ExistsError(FileExistsError, ValueError):
+    """A bad argument, which those who expect the operating system's error can catch too."""
+
+
+def check_path(name: str, value: Any) -> Path:
+    if not isinstance(value, str | os.PathLike):
+        raise TypeError(f"{name} must be a path, not {type(value).__name__}")
+    text = os.fsdecode(value)
+    if not text or "\0" in text or text.endswith(os.sep):
+        raise ValueError(f"{name} must name a file, not {text!r}")
+    return Path(text)
+
+
+def located(path: Path) -> Path:
+    """The file itself, whatever becomes of the working folder. Writing then leaves a symbolic link intact."""
+    return Path(os.path.realpath(os.path.expanduser(path)))
+
+
+def draft_of(path: Path) -> Path:
+    """Where a file is written before it takes its name. The name is fixed, so kills leave one at most."""
+    return path.with_name(path.name + ".partial")
+
+
+def require_writable(name: str, path: Path) -> None:
+    try:
+        if path.exists() and not path.is_file():
+            raise ValueError(f"{name} must name an ordinary file, but {path} is a folder or a device")
+        draft_of(path).touch()
+        draft_of(path).unlink()
+    except OSError as error:
+        raise ValueError(f"{name} cannot be written in {path.parent}: {error.strerror}") from None
+
+
+def publish(path: Path) -> None:
+    """Give the finished draft its name, so that even a power cut leaves the old file or the new."""
+    _sync(draft_of(path))
+    os.replace(draft_of(path), path)
+    with contextlib.suppress(OSError):  # Some file systems cannot sync a folder.
+        _sync(path.parent)
+
+
+def discard_draft(path: Path) -> None:
+    with contextlib.suppress(OSError):
+        draft_of(path).unlink()
+
+
+def _sync(path: Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+def ask_first_rank(team: Team, question: Callable[[], T]) -> T:
+    """Collective. Rank 0's answer, or its error, on every rank."""
+    answer: Any = None
+    with team.together():
+        if team.rank == 0:
+            answer = question()
+    return team.broadcast(answer)
+
+
+class Clerk:
+    """Does file work on rank 0. It holds back an error until `settle`, so that no rank is left waiting."""
+
+    def __init__(self, team: Team, complaint: Callable[[Exception], Exception]) -> None:
+        self._team, self._complaint = team, complaint
+        self._error: BaseException | None = None
+
+    def do(self, work: Callable[..., T], *arguments: Any) -> T | None:
+        if self._team.rank == 0 and self._error is None:
+            try:
+                return work(*arguments)
+            except BaseException as error:
+                self._error = error
+        return None
+
+    def settle(self) -> None:
+        """Collective."""
+        error, self._error = self._error, None
+        with self._team.together():
+            if isinstance(error, Exception):
+                raise self._complaint(error) from error
+            if error is not None:  # KeyboardInterrupt or SystemExit
+                raise error
+
+
+def writing_clerk(team: Team, what: str, path: Path) -> Clerk:
+    return Clerk(team, lambda error: WriteError(f"the {what} {path} could not be written: {error}"))

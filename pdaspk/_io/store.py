@@ -1,0 +1,169 @@
+"""The HDF5 output file, as rank 0 writes it. docs/formats.md describes the layout."""
+
+import json
+import math
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from .._checks import Array
+from .._layout.grid import Grid
+from .ordered import OrderedFile
+from .paths import draft_of, publish
+from .slabs import Box, slab_shape, slabs_of
+
+FORMAT, VERSION = "pdaspk output", 1
+_TEXT = h5py.string_dtype()
+_LISTS = {
+    "settings": np.dtype("S2048"),
+    "steps": np.dtype([("t", "<f8"), ("h", "<f8"), ("order", "<i4")]),
+    "events": np.dtype([("t", "<f8"), ("index", "<i4"), ("direction", "<i4")]),
+    "t": np.dtype("<f8"),
+}
+# `t` grows last, so a row that it has is there in the others.
+_GROWING = ("y", "yp", *_LISTS)
+_PAGE_BYTES, _SMALL_CHUNK_VALUES = 4096, 4096
+_HDF5_OPTIONS = {
+    "libver": "earliest",  # what OrderedFile knows, and every HDF5 reads
+    "rdcc_nbytes": 0,
+    # A kill can cut a write where a page ends, so index nodes begin where one begins.
+    "alignment_threshold": 2048,
+    "alignment_interval": _PAGE_BYTES,
+}
+
+
+def open_to_read(path: Path) -> h5py.File:
+    """Open an output file, even one that is being written. Raises ValueError if it is none that we can read."""
+    try:
+        file = h5py.File(path, "r", locking=False)
+    except OSError as error:
+        reason = "there is no such file" if not path.exists() else str(error)
+        raise ValueError(f"{path} cannot be read as an output file: {reason}") from None
+    name, version = str(file.attrs.get("format")), file.attrs.get("format_version")
+    if name == FORMAT and version <= VERSION:
+        return file
+    file.close()
+    if name != FORMAT:
+        raise ValueError(f"{path} is not an output file of pdaspk")
+    raise ValueError(f"{path} has format {version}, but this pdaspk reads up to {VERSION}: upgrade it")
+
+
+class Store:
+    """Readers see nothing before `commit`."""
+
+    _disk: OrderedFile | None = None
+    _file: Any = None
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+
+    def begin(
+        self, attributes: dict[str, str], shape: tuple[int, ...], states: list[str], stats: Any
+    ) -> None:
+        """Start a new file. Describe the unknowns next, then `publish` it."""
+        self._disk = OrderedFile(draft_of(self.path), "w+")
+        self._file = file = h5py.File(self._disk, "w", **_HDF5_OPTIONS)
+        file.attrs.update(format=FORMAT, format_version=VERSION, **attributes)
+        file.attrs.create("status", b"running", dtype="S16")
+        rows = _SMALL_CHUNK_VALUES // math.prod(shape)
+        chunks = (rows, *shape) if rows else (1, *slab_shape(shape))
+        for name in states:
+            file.create_dataset(name, (0, *shape), "<f8", maxshape=(None, *shape), chunks=chunks)
+        for name, kind in _LISTS.items():
+            file.create_dataset(name, (0,), kind, maxshape=(None,), chunks=(_PAGE_BYTES // kind.itemsize,))
+        for group, values in _stats_by_group(stats).items():
+            file.create_group(group).attrs.update(values)
+
+    def label(self, name: str, length: int, start: int, values: Any) -> None:
+        """Write a run of the `length` entries of "names" or "indices"."""
+        labels = self._file.require_dataset(name, (length,), _TEXT if name == "names" else "<i8")
+        if len(values):
+            labels[start : start + len(values)] = values
+
+    def describe_grid(self, grid: Grid, with_points: bool) -> None:
+        for name, axis, boundary in zip("xyz", grid.axes, grid.boundary, strict=False):
+            self._file.create_dataset(f"axes/{name}", data=axis).attrs["boundary"] = boundary or "none"
+        if with_points:
+            points = self._file.create_dataset("points", (*grid.shape, 3), "<f8")
+            for slab in slabs_of(grid.shape):
+                owned = np.meshgrid(*map(np.ndarray.__getitem__, grid.axes, slab), indexing="ij")
+                points[slab] = np.stack(owned + [np.zeros_like(owned[0])] * (3 - len(owned)), axis=-1)
+
+    def publish(self) -> None:
+        self.commit()
+        self.close()
+        publish(self.path)
+        self._open()
+
+    def rewind(self, lengths: dict[str, int]) -> None:
+        """Open the file, and forget what was written after its lists had these lengths."""
+        disk = self._open()
+        disk.rehearse()
+        for name, dataset in self._growing.items():
+            dataset.resize(lengths.get("t" if name in ("y", "yp") else name, len(dataset)), axis=0)
+        self._file.flush()
+        disk.commit_headers()
+        self.close()
+        self._open()
+
+    def put(self, name: str, first_row: int, place: Box, values: Array) -> None:
+        """Write some of the states that begin at `first_row`."""
+        dataset, rows = self._growing[name], slice(first_row + place[0].start, first_row + place[0].stop)
+        dataset.resize(rows.stop, axis=0)
+        dataset[(rows, *place[1:])] = values
+
+    def append(self, name: str, entries: list[Any]) -> None:
+        if entries:
+            dataset = self._growing[name]
+            count = len(dataset)
+            dataset.resize(count + len(entries), axis=0)
+            dataset[count:] = np.array(entries, dtype=_LISTS[name])
+
+    def append_settings(self, settings: dict[str, Any]) -> None:
+        self.append("settings", [json.dumps(settings).encode()])
+
+    def times(self) -> Array:
+        return self._growing["t"][:]
+
+    def report(self, status: str, stats: Any) -> None:
+        """Change these in place, which moves no metadata."""
+        for group, values in _stats_by_group(stats).items():
+            attributes = self._file[group].attrs
+            for name in attributes.keys() & values.keys():
+                attributes.modify(name, values[name])
+        self._file.attrs.modify("status", np.array(status, dtype="S16"))
+        self.commit()
+
+    def commit(self) -> None:
+        assert self._disk is not None
+        self._file.flush()
+        self._disk.commit()
+
+    def sync(self) -> None:
+        assert self._disk is not None
+        self._disk.sync()
+
+    def close(self) -> None:
+        """Leave the file as the last commit made it."""
+        if self._disk is not None:
+            self._disk.rehearse()
+            if self._file is not None:
+                self._file.close()
+            self._disk.close()
+        self._disk = self._file = None
+
+    def _open(self) -> OrderedFile:
+        self._disk = disk = OrderedFile(self.path, "r+")
+        self._file = file = h5py.File(disk, "r+", **_HDF5_OPTIONS)
+        self._growing = {name: file[name] for name in _GROWING if name in file}
+        disk.headers = [h5py.h5o.get_info(dataset.id).addr for dataset in self._growing.values()]
+        self.commit()  # This learns where HDF5's data end, which after a kill is not where the file does.
+        return disk
+
+
+def _stats_by_group(stats: Any) -> dict[str, dict[str, Any]]:
+    counts = dict(stats)
+    seconds = counts.pop("seconds")
+    return {"stats": counts, "stats/seconds": seconds}

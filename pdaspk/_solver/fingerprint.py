@@ -1,0 +1,56 @@
+"""Tells whether a checkpoint is of this problem, whatever the number of ranks."""
+
+import zlib
+from typing import Any
+
+import numpy as np
+
+from .._io.archive import Archive
+from .._parallel.team import Team
+from .._problem import Problem
+
+# Initial values that are computed again, on other ranks or another machine, may differ by this much:
+# relative to themselves, and to the largest of them.
+_RELATIVE, _OF_LARGEST = 1e-10, 1e-14
+_WORDS = {"layout": "layout", "shape": "shape", "boundary": "boundaries", "names": "names' checksum"}
+
+
+def fingerprint(problem: Problem, team: Team) -> dict[str, Any]:
+    """Collective. All but the initial values, which are saved in full."""
+    space, grid = problem._space, problem._space.grid
+    is_split = space.distributed and grid is None
+    names = enumerate(space.fields or space.names or (), space.offset if is_split else 0)
+    checksum = sum(zlib.crc32(f"{index}:{name}".encode(errors="replace")) for index, name in names)
+    return {
+        "layout": type(problem.layout).__name__.lower() if problem.layout else "none",
+        "shape": list(space.global_shape),
+        "names": team.comm.allreduce(checksum) if is_split else checksum,
+        "boundary": grid and list(grid.boundary),
+        "bounds": grid and [list(pair) for pair in grid.bounds],
+    }
+
+
+def require_same_problem(archive: Archive, problem: Problem, team: Team) -> None:
+    """Collective."""
+    saved, ours = archive.record["problem"], fingerprint(problem, team)
+    for key, words in _WORDS.items():
+        if saved[key] != ours[key]:
+            raise mismatch(archive, f"it has the {words} {saved[key]}, and this one {ours[key]}")
+    if ours["bounds"] and not np.allclose(saved["bounds"], ours["bounds"], rtol=_RELATIVE, atol=0):
+        raise mismatch(archive, f"it has the bounds {saved['bounds']}, and this one {ours['bounds']}")
+    (saved_y0,), y0 = archive.read("y0"), problem.y0.ravel()
+    largest = team.largest(float(np.abs(saved_y0).max(initial=0.0)))
+    with team.together():
+        wrong = np.flatnonzero(~np.isclose(y0, saved_y0, rtol=_RELATIVE, atol=_OF_LARGEST * largest))
+        if wrong.size:
+            i = wrong[0]
+            where = problem._space.describe(i)
+            raise mismatch(
+                archive, f"it has other initial values: {where} is {saved_y0[i]}, and here {y0[i]}"
+            )
+
+
+def mismatch(archive: Archive, difference: str) -> ValueError:
+    return ValueError(
+        f"{archive.path} is a checkpoint of another problem: {difference}. To start afresh, use another path"
+    )

@@ -1,0 +1,92 @@
+"""Builds a run: afresh, or from a checkpoint."""
+
+from pathlib import Path
+from typing import Any
+
+from .._io.archive import Archive
+from .._io.paths import ask_first_rank, check_path, located
+from .._parallel.team import Team
+from .._problem import Problem
+from .._system.system import System
+from ..errors import SolverError
+from .chores import Chores, Wishes
+from .course import Course
+from .fingerprint import require_same_problem
+from .options import Options
+from .outputs import Outputs, Schedule
+from .run import Run
+from .saving import changed_settings, restore
+from .settings import keywords_from
+
+
+class Opening:
+    """Use it in a `with` block: call `start` or `load`, then `find_state`. All are collective."""
+
+    def __init__(self, problem: Problem) -> None:
+        if not isinstance(problem, Problem):
+            raise TypeError(f"problem must be a pdaspk.Problem, not {type(problem).__name__}")
+        self._problem, self._team = problem, Team(problem.comm)
+        self._system: System | None = None
+        self._archive: Archive | None = None
+        self._is_asked_for = False
+
+    def start(self, t_span: Any, keywords: dict[str, Any]) -> None:
+        options, wishes = Options(self._problem, t_span, keywords), Wishes(self._team, keywords)
+        self._system = system = System(self._problem, options.rules)
+        if wishes.resumes and self._archive is None:
+            self._read(wishes.checkpoint_path)
+        # With an output file, memory must not grow with the number of outputs.
+        self.keeps_t_eval = options.t_eval is not None and wishes.output is None
+        self._kept = (
+            options.t_eval.tolist() if options.t_eval is not None and self.keeps_t_eval else [options.start]
+        )
+        outputs = Outputs(Schedule(self._kept, options.direction, None), system.space.n)
+        self.run = Run(system, options, Course(system, options), outputs, options.start)
+        archive = self._archive
+        bookmark, folder = (archive.record["output"], archive.path.parent) if archive else (None, Path())
+        self.chores = Chores(self.run, wishes, bookmark, folder)
+        self.has_chores = bool(wishes.output or wishes.checkpoint or wishes.progress)
+
+    def load(self, path: Any, overrides: dict[str, Any]) -> None:
+        wishes = Wishes(self._team, overrides)
+        with self._team.together():
+            given = check_path("path", path)
+        self._team.require_same(path=given)
+        source = ask_first_rank(self._team, lambda: located(given))
+        self._is_asked_for = not wishes.resumes or wishes.checkpoint_path == source
+        archive = self._read(source if self._is_asked_for else wishes.checkpoint_path)
+        self.start(*keywords_from(archive, overrides))
+
+    def find_state(self) -> None:
+        if self._archive is None:
+            self.run.course.begin()
+        else:
+            restore(self.run, self._archive, self._kept)
+            if not self._is_asked_for:
+                self._announce(self._archive)
+        if self.has_chores:
+            self.chores.prepare()
+
+    def __enter__(self) -> "Opening":
+        return self
+
+    def __exit__(self, _: object, error: BaseException | None, __: object) -> None:
+        if self._archive is not None:
+            self._archive.close()
+        # These are raised on all ranks.
+        if self._system is not None and isinstance(error, SolverError | ValueError | TypeError | OSError):
+            self._system.close()
+
+    def _read(self, path: Any) -> Archive:
+        self._archive = archive = Archive(self._team, self._problem._space, path)
+        require_same_problem(archive, self._problem, self._team)
+        return archive
+
+    def _announce(self, archive: Archive) -> None:
+        """A checkpoint knows nothing of changes to the residual, so using one is never silent."""
+        run = self.run
+        what = "has ended already" if run.status in ("finished", "event") else "goes on"
+        message = f"the run in {archive.path} {what} at t = {run.t}; delete that file to start afresh"
+        if changed := changed_settings(run, archive):
+            message += f". Up to there it had other values of {', '.join(changed)}"
+        self._team.warn(message)

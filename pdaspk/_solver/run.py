@@ -1,0 +1,21 @@
+"""The state of one solve, which is what a checkpoint holds."""
+
+from dataclasses import dataclass
+
+from .._system.system import System
+from .course import Course
+from .options import Options
+from .outputs import Outputs
+
+
+@dataclass
+class Run:
+    """The user's time `t` may lie behind the history's, within its last step."""
+
+    system: System
+    options: Options
+    course: Course
+    outputs: Outputs
+    t: float
+    status: str = "running"
+    passed: float | None = None  # Outputs are recorded up to here; None until the initial values are.

@@ -1,0 +1,118 @@
+"""The options of a solve as plain data, and back."""
+
+import math
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+
+from .. import _checks
+from .._checks import Array
+from .._initial.options import Initial
+from .._io.archive import Archive
+from .._io.output import Output
+from .._linear.direct import Direct
+from .._linear.krylov import Krylov
+from .._system.system import System
+from .._version import __version__
+from .options import Options
+
+PER_UNKNOWN = "per unknown"
+# Objects of these classes are saved as their arguments, if those are plain.
+_CLASSES = {kind.__name__: kind for kind in (Direct, Krylov, Initial)}
+_LONGEST_TEXT = 100
+
+
+def describe(options: Options, system: System) -> tuple[dict[str, Any], dict[str, Array]]:
+    """Collective. The settings, and this rank's values of those that are `PER_UNKNOWN`."""
+    given, limits, signs = options.given, options.limits, options.constraints
+    settings = {
+        "t_span": [options.start, options.end],
+        "t_eval": None if options.t_eval is None else options.t_eval.tolist(),
+        # Those past the end matter too, if the run is extended.
+        "breakpoints": np.ravel(() if given.breakpoints is None else given.breakpoints)
+        .astype(float)
+        .tolist(),
+        "first_step": limits.first_step,
+        "max_step": limits.max_step if limits.max_step < math.inf else None,
+        "max_order": limits.max_order,
+        "max_steps": options.max_steps,
+        "preset": given.preset,
+        "linear": _encode(given.linear),
+        "initial": _encode(given.initial),
+        "events": len(given.events) if np.iterable(given.events) else int(given.events is not None),
+    }
+    spread = {
+        "rtol": options.tolerances.rtol,
+        "atol": options.tolerances.atol,
+        "constraints": None if signs is None else signs.signs * (1 + signs.strict),
+        "exclude_from_error": options.untested,
+    }
+    arrays, team = {}, system.team
+    for name, value in spread.items():
+        first = team.broadcast(PER_UNKNOWN if isinstance(value, np.ndarray) else value)
+        if team.largest(isinstance(value, np.ndarray) or value != first):
+            arrays[name] = np.broadcast_to(value, system.space.n).astype(float)
+        settings[name] = PER_UNKNOWN if name in arrays else value
+    return settings, arrays
+
+
+def summary(options: Options, system: System, t: float) -> dict[str, Any]:
+    """Collective. The settings of a run that starts or goes on at `t`, at a bounded length."""
+    settings, _ = describe(options, system)
+    for name in ("t_eval", "breakpoints"):
+        settings[name] = len(settings[name] or ())
+    return {"t": t, "ranks": system.team.size, "pdaspk_version": __version__, **settings}
+
+
+def keywords_from(archive: Archive, overrides: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+    """Collective. The `t_span` and options that go on with a checkpoint's run, but for the `overrides`."""
+    record = archive.record
+    saved = {name: value for name, value in record["settings"].items() if name not in overrides}
+    if count := saved.pop("events", 0):
+        raise ValueError(
+            f"{archive.path} is of a run with {count} event(s), whose functions cannot be saved: "
+            "give events= again, or events=() to go on without them"
+        )
+    for name, value in saved.items():
+        if isinstance(value, dict):
+            saved[name] = _decode(name, value)
+        elif value == PER_UNKNOWN:
+            (values,) = archive.read(name)
+            saved[name] = values != 0 if name == "exclude_from_error" else values
+    if record["output"] is not None and "output" not in overrides:
+        saved["output"] = Output(
+            archive.path.parent / record["output"]["path"], **record["output"]["choices"]
+        )
+    keywords = saved | overrides
+    start, end = _checks.time_span(keywords.pop("t_span"))
+    first, last = record["settings"]["t_span"]
+    if "t_eval" in saved and saved["t_eval"] is not None and end != last:
+        times = [t for t in saved["t_eval"] if (end - t) * (end - first) > 0]
+        keywords["t_eval"] = [*times, end]
+    return (first if start == record["t"] else start, end), keywords
+
+
+def _encode(value: Any) -> Any:
+    if _is_plain(value):
+        return value
+    name = type(value).__name__
+    if _CLASSES.get(name) is type(value):
+        arguments = {entry.name: getattr(value, entry.name) for entry in fields(value)}
+        if all(map(_is_plain, arguments.values())):
+            return {"class": name, "arguments": arguments}
+        unsaved = next(argument for argument in arguments.values() if not _is_plain(argument))
+        name = f"{name} with a {type(unsaved).__name__}"
+    return {"unsaved": name[:_LONGEST_TEXT]}
+
+
+def _is_plain(value: Any) -> bool:
+    return isinstance(value, str | int | float | None)
+
+
+def _decode(option: str, value: dict[str, Any]) -> Any:
+    if "unsaved" in value:
+        raise ValueError(
+            f"the checkpoint's run had a {value['unsaved']}, which cannot be saved: give {option}= again"
+        )
+    return _CLASSES[value["class"]](**value["arguments"])

@@ -80,6 +80,7 @@ class PetscSolver:
         self.pc = keep(PETSc.PC().create(system.vector_comm))
         self.pc.setOptionsPrefix("pdaspk_")
         self.pc.setOperators(mat)
+        self._mat = mat
         self._right_side, self._solution = map(keep, mat.createVecs())
 
     def apply(self, right_side: Array, scales: Array, solution: Array) -> None:
@@ -90,10 +91,21 @@ class PetscSolver:
         solution[:] = self._solution.array_r
 
     def works(self) -> bool:
-        """Whether a trial gives finite values on this rank. Old PETSc has no other way to show a zero pivot."""
-        trial = np.ones(self._solution.getLocalSize())
-        self.apply(trial, trial, trial)
-        return bool(np.isfinite(trial).all())
+        """Set up, and say whether a trial is finite on this rank. Old PETSc shows a zero pivot in no other way."""
+        self._right_side.array[:] = np.cos(np.arange(*self._right_side.getOwnershipRange()))
+        self.pc.setUp()
+        self.pc.apply(self._right_side, self._solution)
+        return bool(np.isfinite(self._solution.array_r).all())
+
+    def backward_error(self) -> float:
+        """Set up, and measure a trial's residual against its solution. The rows must be equilibrated."""
+        self.works()
+        residual = self._right_side.duplicate()
+        self._mat.mult(self._solution, residual)
+        residual.axpy(-1.0, self._right_side)
+        error = residual.norm() / self._solution.norm()
+        residual.destroy()
+        return error
 
     def destroy(self) -> None:
         for petsc_object in (self.pc, self._right_side, self._solution):

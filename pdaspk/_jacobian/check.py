@@ -19,6 +19,7 @@ _ROUNDOFFS = 100.0
 _SUSPECTS = 3
 _WRONG = 0.05  # of an entry
 _LENGTHS = (1.0, -1.0, 30.0, -30.0)
+_LONG_STEP = 1e-4
 
 
 class Finding(NamedTuple):
@@ -74,6 +75,10 @@ class Check:
         for row in self._suspects:
             moves = self._narrow(row, (self._prober.indices >= 0) & (row is not None))
             slopes = np.array([self._slope(row, moves, length) for length in _LENGTHS])
+            # Rounding inside the residual can swallow all those steps.
+            reach = _LONG_STEP * max(np.abs(self._prober.base[0, moves]).max(initial=0), 1.0)
+            long_slope = self._slope(row, moves, reach / (abs(self._step(moves)) or 1.0))
+            slopes = slopes if slopes.any() else np.append(slopes, long_slope)
             slopes, stated, is_wrong = slopes[np.isfinite(slopes)], 0.0, False
             if row is not None and slopes.size and (step := self._step(moves)):
                 stated = self._predicted(row, moves) / step

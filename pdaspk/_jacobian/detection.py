@@ -6,12 +6,14 @@ piece in that group. With k entries in a row this takes O(k log n) calls, howeve
 """
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .._checks import Indices, Mask
+from .._parallel.jit import kernel
 from .._system.interfaces import Point
 from .coloring import color
 from .patterns import Pattern, entry_limit
-from .prober import Plan, Prober, scatter
+from .prober import Prober, scatter
 
 _PIECES = 4
 _WIDTH_TO_PROBE_SINGLY = 100
@@ -70,8 +72,7 @@ def sample_rows(prober: Prober) -> tuple[Mask, float]:
         groups = np.full(prober.space.n_local, -1)
         if is_wide:
             groups[positions[places]] = strata
-        for stratum in strata:
-            hits += np.abs(prober.change(groups == stratum)) > 0
+        hits = np.unpackbits(prober.responses(groups), axis=1, count=n, bitorder="little").sum(axis=0)
     return hits >= _HITS_OF_DENSE_ROW, float(hits.sum()) / max(_SAMPLES * n, 1)
 
 
@@ -79,43 +80,58 @@ def detect(prober: Prober, skipped: Mask) -> Pattern | None:
     """Collective. The pattern of all rows but the `skipped`; None if a rank cannot store its part."""
     positions = np.flatnonzero(prober.indices >= 0)
     width, n = len(positions), prober.space.n
-    block = max(prober.most(width), 1)
-    pieces = block if block <= _WIDTH_TO_PROBE_SINGLY else _PIECES
-    block = pieces ** next(level for level in range(64) if pieces**level >= block)
+    widest = max(prober.most(width), 2)
+    pieces = widest if widest <= _WIDTH_TO_PROBE_SINGLY else _PIECES
+    block = pieces
+    while block < widest:
+        block *= pieces
     candidates = Pattern.of(~skipped, np.zeros(n - skipped.sum()))
+    groups = np.full(prober.space.n_local, -1)
     while block > 1:
-        if prober.most(len(candidates.positions) * pieces > _PIECES * entry_limit(n)):
-            return None
-        blocks = -(-width // block)
+        deals = _deal(-(-width // block), int(candidates.counts().max(initial=1)), seed=block)
         block //= pieces
-        deals = _deal(blocks, int(candidates.counts().max(initial=1)), block)
-        piece_groups = (deals[:, None] * pieces + np.arange(pieces)).ravel()
-        candidates = Pattern(
-            candidates.indptr * pieces, (candidates.positions[:, None] * pieces + np.arange(pieces)).ravel()
-        )
-        groups = np.full(prober.space.n_local, -1)
-        groups[positions] = piece_groups[np.arange(width) // block]
-        if width % (block * pieces):
-            candidates = candidates.keeping(candidates.positions * block < width)
-        count = prober.most(groups.max(initial=-1) + 1)
-        plan = Plan(groups, candidates.rows(), piece_groups[candidates.positions], count)
-        candidates = _responding(prober, candidates, plan)
-    if prober.most(len(candidates.positions) > entry_limit(n)):
-        return None
+        piece_groups = (deals[:, None] * pieces + np.arange(pieces)).ravel()[: -(-width // block)]
+        groups[positions] = np.repeat(piece_groups, block)[:width]
+        candidates = _responding(candidates, pieces, piece_groups, prober.responses(groups))
+        if prober.most(len(candidates.positions) > entry_limit(n)):
+            return None
     pattern = Pattern(candidates.indptr, positions[candidates.positions])
-    if pieces != _PIECES:
+    if pieces == widest:
         return pattern
     # Some entries only shared a group with a true one. A colouring tells them apart.
-    return _responding(prober, pattern, prober.plan(pattern, color(pattern, prober.space.n_local)))
+    colors = color(pattern, prober.space.n_local)
+    return _responding(pattern, 1, colors, prober.responses(colors))
 
 
 def _deal(blocks: int, longest_row: int, seed: int) -> Indices:
-    """Deal blocks into as many groups as a row has blocks. Near blocks, which often share a row, are kept apart."""
+    """Deal blocks into as many groups as a row has blocks. Near blocks, which often share a row, stay apart."""
     numbers = np.arange(blocks)
     count = max(longest_row, 1)
     return (numbers + (scatter(numbers // count, seed) * count).astype(np.int64)) % count
 
 
-def _responding(prober: Prober, candidates: Pattern, plan: Plan) -> Pattern:
-    prober.sweep(plan)
-    return candidates.keeping(plan.in_entry_order() != 0)  # A refused call rules nothing out.
+def _responding(candidates: Pattern, pieces: int, groups: Indices, bits: NDArray[np.uint8]) -> Pattern:
+    """Cut each candidate into pieces, and keep those whose group changed the row or was refused."""
+    indptr = np.zeros_like(candidates.indptr)
+    kept = np.empty(len(candidates.positions) * pieces, dtype=np.int64)
+    _sift(*candidates, pieces, groups, bits, indptr, kept)
+    return Pattern(indptr, kept[: indptr[-1]].copy())
+
+
+@kernel
+def _sift(
+    old_indptr: Indices,
+    blocks: Indices,
+    pieces: int,
+    groups: Indices,
+    bits: NDArray[np.uint8],
+    indptr: Indices,
+    kept: Indices,
+) -> None:
+    count = 0
+    for i in range(len(indptr) - 1):
+        for k in range(old_indptr[i], old_indptr[i + 1]):
+            for piece in range(blocks[k] * pieces, min((blocks[k] + 1) * pieces, len(groups))):
+                kept[count] = piece
+                count += (bits[groups[piece], i >> 3] >> (i & 7)) & 1
+        indptr[i + 1] = count

@@ -11,6 +11,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .._checks import Array, Indices, Mask
 from .._parallel.jit import kernel
@@ -126,18 +127,23 @@ class Prober:
         return Plan(colors, pattern.rows(), colors[pattern.positions], self.most(colors.max(initial=-1) + 1))
 
     def sweep(self, plan: Plan) -> None:
-        """Collective. Fill `plan.changes` with one call for each group. With no layout, ranks share the calls."""
-        if self.team.size == 1 or not self._shares(plan.count):
-            self._sweep(plan, 0, plan.count)
-            return
-        team = self.team
-        cuts = -(-np.arange(team.size + 1) * plan.count // team.size)
-        first, last = int(cuts[team.rank]), int(cuts[team.rank + 1])
-        self._sweep(plan, first, last)
-        self.system.stats.residuals += plan.count - (last - first)
-        starts = plan.entry_starts[cuts]
-        with self.system.clock.phase("control"):
-            team.comm.Allgatherv(MPI.IN_PLACE, [plan.changes, (np.diff(starts), starts[:-1]), MPI.DOUBLE])
+        """Collective. Fill `plan.changes`, with one call for each group."""
+        cuts = self._share_out(plan.count)
+        for group in self._calls(plan.members, plan.member_starts, cuts):
+            _read(self._out, self.reference, plan.rows, plan.entry_starts, group, plan.changes)
+        if len(cuts) > 2:
+            self._gather(plan.changes, plan.entry_starts[cuts])
+
+    def responses(self, groups: Indices) -> NDArray[np.uint8]:
+        """Collective. For each group of positions, a bit for each row: whether it changes when the group moves."""
+        count = self.most(groups.max(initial=-1) + 1)
+        bits = np.empty((count, -(-self.space.n // 8)), dtype=np.uint8)
+        cuts = self._share_out(count)
+        for group in self._calls(*_sort_into(groups, count), cuts):
+            bits[group] = np.packbits(self._out != self.reference, bitorder="little")
+        if len(cuts) > 2:
+            self._gather(bits, np.array(cuts) * bits.shape[1])
+        return bits
 
     def differences(
         self, point: Point, pattern: Pattern, plan: Plan, values: Array, enlarged: bool = False
@@ -176,24 +182,31 @@ class Prober:
         self.system.stats.residuals = counted
         return independent
 
-    def _shares(self, count: int) -> bool:
-        if self.space.distributed or count < 2:
-            return False
-        if count < _CALLS_WORTH_SHARING:
-            each = self.system.clock.seconds["residual"] / max(self.system.stats.residuals, 1)
-            if not self.team.any(count * each > _SECONDS_WORTH_SHARING):
-                return False
-        return self._calls_are_independent
+    def _share_out(self, count: int) -> list[int]:
+        """Where each rank's share of the calls begins, then `count`; [0, count] if every rank makes them all."""
+        size = self.team.size
+        if size == 1 or self.space.distributed or count < 2:
+            return [0, count]
+        each = self.system.clock.seconds["residual"] / max(self.system.stats.residuals, 1)
+        is_worth_it = count >= _CALLS_WORTH_SHARING or self.team.any(count * each > _SECONDS_WORTH_SHARING)
+        if is_worth_it and self._calls_are_independent:
+            return [-(-rank * count // size) for rank in range(size + 1)]
+        return [0, count]
 
-    def _sweep(self, plan: Plan, first: int, last: int) -> None:
-        local, out = self.system.local, self._out
+    def _calls(self, members: Indices, starts: Indices, cuts: list[int]) -> Iterator[int]:
+        """Move each group of this rank's share in turn, and leave F in `_out`."""
+        first, last = cuts[self.team.rank : self.team.rank + 2] if len(cuts) > 2 else cuts
+        self.system.stats.residuals += cuts[-1] - (last - first)
+        local = self.system.local
         local[:] = self.base
         for group in range(first, last):
-            _move(
-                local, self.base, self.shift, plan.members, plan.member_starts, max(group - 1, first), group
-            )
-            self._call(out)
-            _read(out, self.reference, plan.rows, plan.entry_starts, group, plan.changes)
+            _move(local, self.base, self.shift, members, starts, max(group - 1, first), group)
+            self._call(self._out)
+            yield group
+
+    def _gather(self, shared: NDArray[Any], starts: Indices) -> None:
+        with self.system.clock.phase("control"):
+            self.team.comm.Allgatherv(MPI.IN_PLACE, [shared, (np.diff(starts), starts[:-1])])
 
     def _call(self, out: Array) -> None:
         system = self.system

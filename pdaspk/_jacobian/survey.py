@@ -23,6 +23,7 @@ from .stencil import Stencil
 
 # Up to this many unknowns, detection would cost more calls than it saves.
 _ALWAYS_DENSE = 30
+_NEARLY_FULL = 0.7
 _MOST_DENSE_ROWS = 32
 # A row of the user's pattern is dense if it is this long, and has this share of the columns.
 _DENSE_LENGTH = 100
@@ -83,6 +84,8 @@ def _detected(prober: Prober, far: Mask) -> Survey | None:
     if prober.most((looks_dense & ~dense).any()):
         if prober.most(fullness * space.n * space.n_local > entry_limit(space.n)):
             return None
+        if not prober.most(space.n and fullness < _NEARLY_FULL):
+            return _colored(prober, dense_pattern(space), far, is_complete=True)
     elif space.grid:
         stencil = Stencil(prober)
         stencil.detect(dense)

@@ -12,7 +12,7 @@ from .._jacobian.jacobian import Jacobian
 from .._jacobian.patterns import Pattern
 from .._system.interfaces import Point
 from .._system.system import System
-from .factors import Factors, GatheredFactors, PetscFactors, lapack_choice, serial_factors
+from .factors import Factors, MumpsFactors, SuperLUDistFactors, lapack_choice, one_rank_factors
 from .singularity import explain
 
 _SERIAL_PACKAGES = ("dense", "band", "superlu")
@@ -47,6 +47,8 @@ class DirectSolver:
 
     is_direct = True
     has_setup = True
+    is_stale = False
+    tolerance = 0.0
 
     def __init__(self, system: System, jacobian: Jacobian, package: str | None = None) -> None:
         self._system, self._jacobian, self._package = system, jacobian, package
@@ -59,10 +61,10 @@ class DirectSolver:
     def setup(self, point: Point, struggling: bool = False) -> Cause | None:
         cause = self._jacobian.evaluate(point, struggling) or self._factor()
         system = self._system
-        if cause is Cause.SINGULAR and system.rules.increment == "hybrid" and system.problem.jacobian is None:
-            # Rounding may have swallowed a small increment, or the pattern may lack an entry.
-            if self._jacobian.evaluate(point, struggling=True, enlarged=True) is None:
-                cause = self._factor()
+        can_rescue = system.rules.increment == "hybrid" and system.problem.jacobian is None
+        # Rounding may have swallowed a small increment, or the pattern may lack an entry.
+        if cause is Cause.SINGULAR and can_rescue and not self._jacobian.evaluate(point, True, enlarged=True):
+            cause = self._factor()
         self._is_factored = cause is None
         return cause
 
@@ -121,5 +123,5 @@ class DirectSolver:
                     "For a solve that scales, use a PETSc with one of them, or linear=Krylov()"
                 )
         if package in PARALLEL_PACKAGES:
-            return PetscFactors(system, rows, package)
-        return serial_factors(rows, package) if is_serial else GatheredFactors(system, rows, package)
+            return (MumpsFactors if package == "mumps" else SuperLUDistFactors)(system, rows)
+        return one_rank_factors(system, rows, package)

@@ -8,7 +8,6 @@ from .._checks import Array, Indices
 from .._jacobian.assembly import PetscMatrix, PetscSolver
 from .._jacobian.lapack import BandFactors, DenseFactors
 from .._jacobian.patterns import Pattern
-from .._parallel.runtime import PETSc
 from .._system.system import System
 
 # Costs of a band factorisation that a sparse one would hardly beat.
@@ -23,6 +22,8 @@ _QUASI_DENSE_MINIMUM_DEGREE = 6
 _SINGULAR = (-6, -10)
 _WORKSPACE_TOO_SMALL = (-8, -9, -11, -14, -15, -17, -20)
 _WORKSPACE_RETRIES = 8
+
+_LARGEST_BACKWARD_ERROR = 1e-8
 
 
 class Factors(Protocol):
@@ -122,26 +123,51 @@ class GatheredFactors:
 
 
 class PetscFactors:
-    """MUMPS or SuperLU_DIST, through PETSc, which reuses the symbolic factorisation. Every method is collective."""
+    """A package behind PETSc, which reuses the symbolic factorisation. Every method is collective."""
 
-    def __init__(self, system: System, rows: Pattern, package: str) -> None:
-        self._system, self._package = system, package
-        self.description = f"sparse LU ({'MUMPS' if package == 'mumps' else 'SuperLU_DIST'})"
+    package: str
+
+    def __init__(self, system: System, rows: Pattern) -> None:
+        self._system, self._rows = system, rows
         self._matrix = PetscMatrix(system, *rows)
         self._solver: PetscSolver | None = None
-        self._extra_workspace = 50
+
+    def solve(self, right_side: Array, scales: Array, solution: Array) -> None:
+        assert self._solver is not None
+        self._solver.apply(right_side, scales, solution)
+
+    def destroy(self) -> None:
+        self._drop_solver()
+        self._matrix.mat.destroy()
+
+    def _create_solver(self) -> PetscSolver:
+        self._solver = PetscSolver(self._system, self._matrix.mat)
+        self._solver.pc.setType("lu")
+        self._solver.pc.setFactorSolverType(self.package)
+        return self._solver
+
+    def _drop_solver(self) -> None:
+        """A PC remembers its failure, and its analysis was made for the values that failed."""
+        if self._solver is not None:
+            self._solver.destroy()
+        self._solver = None
+
+
+class MumpsFactors(PetscFactors):
+    package, description = "mumps", "sparse LU (MUMPS)"
+    _extra_workspace = 50
 
     def factor(self, values: Array) -> bool:
-        mat = self._matrix.fill(values)
+        self._matrix.fill(values)
         for _ in range(_WORKSPACE_RETRIES):
-            solver = self._solver = self._solver or self._create(mat)
-            solver.pc.setUp()
-            status = self._status(solver)
+            pc = (self._solver or self._create_solver()).pc
+            pc.setUp()
+            factors = pc.getFactorMatrix()
+            status = factors.getMumpsInfog(1)
+            factors.destroy()  # Only our reference to it.
             if status >= 0:
                 return True
-            # A PC remembers its failure, and the analysis was made for the values that failed.
-            solver.destroy()
-            self._solver = None
+            self._drop_solver()
             if status in _SINGULAR:
                 return False
             if status not in _WORKSPACE_TOO_SMALL:
@@ -152,32 +178,49 @@ class PetscFactors:
             "Use more nodes, or linear=Krylov()"
         )
 
-    def solve(self, right_side: Array, scales: Array, solution: Array) -> None:
-        assert self._solver is not None
-        self._solver.apply(right_side, scales, solution)
-
-    def destroy(self) -> None:
-        if self._solver is not None:
-            self._solver.destroy()
-        self._matrix.mat.destroy()
-
-    def _create(self, mat: PETSc.Mat) -> PetscSolver:
-        solver = PetscSolver(self._system, mat)
-        solver.pc.setType("lu")
-        solver.pc.setFactorSolverType(self._package)
-        if self._package == "mumps":
-            solver.pc.setFactorSetUpSolverType()
-            factors = solver.pc.getFactorMatrix()
-            # Unlike the graph partitioners this is repeatable, and copes with dense rows.
-            factors.setMumpsIcntl(_ORDERING, _QUASI_DENSE_MINIMUM_DEGREE)
-            factors.setMumpsIcntl(_EXTRA_WORKSPACE_PERCENT, self._extra_workspace)
-            factors.destroy()
+    def _create_solver(self) -> PetscSolver:
+        solver = super()._create_solver()
+        solver.pc.setFactorSetUpSolverType()
+        factors = solver.pc.getFactorMatrix()
+        # Unlike the graph partitioners this is repeatable, and copes with dense rows.
+        factors.setMumpsIcntl(_ORDERING, _QUASI_DENSE_MINIMUM_DEGREE)
+        factors.setMumpsIcntl(_EXTRA_WORKSPACE_PERCENT, self._extra_workspace)
+        factors.destroy()
         return solver
 
-    def _status(self, solver: PetscSolver) -> int:
-        if self._package == "mumps":
-            factors = solver.pc.getFactorMatrix()
-            status = factors.getMumpsInfog(1)
-            factors.destroy()
-            return status
-        return _SINGULAR[0] if self._system.team.any(not solver.works()) else 0
+
+class SuperLUDistFactors(PetscFactors):
+    """SuperLU_DIST chooses its pivots beforehand, or in some builds not at all. So its factors are tried out."""
+
+    package, description = "superlu_dist", "sparse LU (SuperLU_DIST)"
+    _fallback: Factors | None = None
+    _has_warned = False
+
+    def factor(self, values: Array) -> bool:
+        system = self._system
+        self._matrix.fill(values)
+        solver = self._solver or self._create_solver()
+        if not system.team.any(not solver.backward_error() < _LARGEST_BACKWARD_ERROR):
+            return True
+        self._drop_solver()
+        self._fallback = self._fallback or one_rank_factors(system, self._rows, "superlu")
+        regular = not system.team.any(not self._fallback.factor(values))
+        if regular and not self._has_warned:
+            self._has_warned = True
+            system.team.warn(
+                "this Jacobian needs more pivoting than SuperLU_DIST does, so one rank factorises it alone. "
+                "A PETSc with MUMPS would do it in parallel"
+            )
+        return regular
+
+    def solve(self, right_side: Array, scales: Array, solution: Array) -> None:
+        if self._solver is None and self._fallback is not None:
+            self._fallback.solve(right_side, scales, solution)
+        else:
+            super().solve(right_side, scales, solution)
+
+
+def one_rank_factors(system: System, rows: Pattern, package: str | None) -> Factors:
+    """Collective."""
+    is_serial = system.vector_comm.size == 1
+    return serial_factors(rows, package) if is_serial else GatheredFactors(system, rows, package)

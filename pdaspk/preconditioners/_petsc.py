@@ -97,7 +97,6 @@ class PetscPreconditioner:
             mat = self._fill()
             try:
                 self._solver = self._solver or self._create(mat)
-                self._solver.pc.setUp()
                 works = self._solver.works()
             except PETSc.Error as error:
                 raise ValueError(f"PETSc cannot build {self._name!r} for this problem: {error}") from None

@@ -96,7 +96,7 @@ class Stepper:
             solved = self.linear.solve(point, residual, self.update, 1.0)
             norms = self._correct(attempt, attempt.relaxation, is_first) if solved else _NO_NORMS
             refused = not returned or (not norms[0] < math.inf and not _is_finite(residual))
-            flags = zero_weights, refused, not solved
+            flags = zero_weights, refused, not solved, getattr(self.linear, "is_stale", False)
             left = system.clock.switch("control")
             verdict = system.team.decide([size, *norms], flags, self.controller.after_iteration)
             system.clock.switch(left)

@@ -16,6 +16,8 @@ SLOWEST_RATE = 0.9
 UNKNOWN_RATE = 100.0
 # A set-up serves while cj stays within this ratio of the cj that it was made for.
 STALE_RATIO = 0.6
+# A Krylov solve uses the current cj whatever its preconditioner's, and says when that has become too costly.
+KRYLOV_STALE_RATIO = 0.2
 CORRECTOR_FAILURES = 10
 # The first step size is a guess, and at t = 0 no step is too small, so a count must end the search.
 FIRST_STEP_CORRECTOR_FAILURES = 20
@@ -83,7 +85,7 @@ class State:
     like_steps: int = 0  # attempts in a row with the size and order of the last step
     starting: bool = True  # each step doubles the size and raises the order
     cj: float = 0.0
-    setup_cj: float = 0.0  # zero when there is no usable set-up
+    setup_cj: float = 0.0  # zero when the next attempt needs a set-up
     rate_factor: float = UNKNOWN_RATE  # rate / (1 - rate), from the last Newton iteration that showed a rate
     stretch_start: float = 0.0
     stretch_steps: int = 0
@@ -94,7 +96,7 @@ class State:
 class Controller:
     """Sums arrive as `[y, correction, *the four of Estimates]`, each a weighted sum of squares.
 
-    Flags arrive as `(a weight is zero, the residual refused, the linear solve failed)`.
+    Flags arrive as `(a weight is zero, the residual refused, the linear solve failed, the set-up is stale)`.
     """
 
     state: State
@@ -132,6 +134,8 @@ class Controller:
 
     def after_iteration(self, sums: list[float], flags: Sequence[float]) -> Verdict:
         m, state = self._iteration, self.state
+        if flags[3]:
+            state.setup_cj = 0.0
         if m == 0 and (verdict := self.before_setup(sums, flags)):
             return verdict
         correction = math.sqrt(sums[1] / self.limits.size)
@@ -266,7 +270,8 @@ class Controller:
         else:
             planned, state.like_steps = first_coefficients(h), 1
         ratio = planned.cj / state.setup_cj if state.setup_cj else 0.0
-        setup = not ratio or (self.method.has_setup and not STALE_RATIO <= ratio <= 1 / STALE_RATIO)
+        limit = STALE_RATIO if self.method.is_direct or self.rules.original_krylov else KRYLOV_STALE_RATIO
+        setup = not ratio or (self.method.has_setup and not limit <= ratio <= 1 / limit)
         if setup:
             state.setup_cj, ratio = planned.cj, 1.0
         self._carry_rate_over(planned.cj, setup)

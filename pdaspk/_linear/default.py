@@ -52,6 +52,10 @@ class AutomaticSolver:
         assert self._choice is not None
         return self._built[self._choice]
 
+    @property
+    def is_stale(self) -> bool:
+        return not self.is_direct and self.chosen.is_stale
+
     def setup(self, point: Point, struggling: bool = False) -> Cause | None:
         if self._choice is None:
             self._use(self._first_choice(point))

@@ -1,6 +1,6 @@
 """DASPK's GMRES as a PETSc KSP: it can orthogonalise incompletely, which none of PETSc's does.
 
-See Brown, Hindmarsh and Petzold (1994), section 3, and Brown and Hindmarsh (1989) for the residual's formula.
+See Brown, Hindmarsh and Petzold (1994), section 3.
 """
 
 import math
@@ -20,7 +20,7 @@ class TruncatedGmres:
     def __init__(self, basis_size: int, window: int) -> None:
         self._basis_size, self._window = basis_size, window
         self._vectors: list[Any] = []
-        self.reductions = 0
+        self.reductions = self._iterations = 0
 
     def destroy(self, ksp: Any) -> None:
         while self._vectors:
@@ -31,31 +31,33 @@ class TruncatedGmres:
             self._vectors = [right_side.duplicate() for _ in range(self._basis_size + 2)]
         residual = self._vectors[-1]
         relative, absolute, _, most = ksp.getTolerances()
-        operator, _ = ksp.getOperators()
         right_side.copy(residual)
         solution.set(0.0)
-        norm, iterations = self._norm(residual), 0
+        norm, self._iterations = self._norm(residual), 0
+        ksp.monitor(0, norm)
         goal = max(absolute, relative * norm)
-        while goal < norm < math.inf and iterations < most:
-            reached, count = self._cycle(operator, solution, norm, goal)
-            iterations += count
+        while goal < norm < math.inf and self._iterations < most:
+            reached = self._cycle(ksp, solution, norm, goal, min(self._basis_size, most - self._iterations))
             if not reached < norm:
                 break
             norm = reached
         reasons = PETSc.KSP.ConvergedReason
-        ksp.setIterationNumber(iterations)
+        ksp.setIterationNumber(self._iterations)
         ksp.setResidualNorm(norm)
-        ksp.setConvergedReason(reasons.CONVERGED_ATOL if norm <= goal else reasons.DIVERGED_BREAKDOWN)
+        failure = reasons.DIVERGED_MAX_IT if self._iterations >= most else reasons.DIVERGED_BREAKDOWN
+        ksp.setConvergedReason(reasons.CONVERGED_ATOL if norm <= goal < math.inf else failure)
 
-    def _cycle(self, operator: Any, solution: Any, norm: float, goal: float) -> tuple[float, int]:
-        """Improve `solution`, leave the new residual in its vector, and return its norm and the iteration count."""
+    def _cycle(self, ksp: Any, solution: Any, norm: float, goal: float, length: int) -> float:
+        """Improve `solution` in up to `length` iterations. Update the residual, and return its norm."""
+        operator, _ = ksp.getOperators()
         *basis, direction = self._vectors  # `direction` is the residual, scaled by `signed`.
         direction.scale(1 / norm)
         direction.copy(basis[0])
-        triangle = np.zeros((self._basis_size + 1, self._basis_size))
+        triangle = np.zeros((length + 1, length))
         rotations: list[tuple[float, float]] = []
         projected, signed = [], norm
-        for j in range(self._basis_size):
+        for j in range(length):
+            self._iterations += 1
             operator.mult(basis[j], basis[j + 1])
             column = triangle[:, j]
             self._orthogonalise(basis, j, column)
@@ -64,7 +66,7 @@ class TruncatedGmres:
                 column[i : i + 2] = cosine * upper - sine * lower, sine * upper + cosine * lower
             pivot = math.hypot(column[j], column[j + 1])
             if not 0 < pivot < math.inf:
-                return math.nan, j + 1
+                return math.nan
             cosine, sine = column[j] / pivot, -column[j + 1] / pivot
             rotations.append((cosine, sine))
             column[j : j + 2] = pivot, 0.0
@@ -73,12 +75,13 @@ class TruncatedGmres:
             direction.axpby(cosine, sine, basis[j + 1])
             # Beyond the window the basis is not orthogonal, and the direction not of unit length.
             norm = abs(signed) * (self._norm(direction) if j >= self._window else 1.0)
+            ksp.monitor(self._iterations, norm)
             if norm <= goal:
                 break
         count = len(projected)
         solution.maxpy(np.linalg.solve(triangle[:count, :count], projected), basis[:count])
         direction.scale(signed)
-        return norm, count
+        return norm
 
     def _orthogonalise(self, basis: list[Any], j: int, column: Any) -> None:
         new = basis[j + 1]

@@ -7,7 +7,9 @@ from typing import Any
 from .. import _checks
 from .._checks import Array
 from .._control.causes import Cause
+from .._control.controller import KRYLOV_STALE_RATIO
 from .._control.rules import NEWTON_TOLERANCE
+from .._control.staleness import Staleness
 from .._parallel.runtime import PETSc
 from .._system.interfaces import Point, Preconditioner
 from .._system.system import System
@@ -18,6 +20,7 @@ from .krylov_operator import ScaledOperator, unscale
 # How much a solve that measures the preconditioner's scale must reduce its residual.
 _MEASURING_REDUCTION = 0.1
 _SOLVES_BETWEEN_MEASUREMENTS = 25
+_USUAL_SETUP_COST = 20
 _LARGEST_BASIS = 10_000
 
 
@@ -68,6 +71,8 @@ class KrylovSolver:
         self.tolerance = options.tolerance
         self._operator = ScaledOperator(system, preconditioner)
         self._amplification, self._solves_until_measurement = 1.0, 0
+        self._setup_cj = 0.0
+        self._staleness = Staleness(getattr(preconditioner, "setup_cost", _USUAL_SETUP_COST))
         keep, comm, sizes = system.resources.keep, system.vector_comm, (system.space.n, system.space.size)
         matrix = keep(PETSc.Mat().createPython((sizes, sizes), self._operator, comm=comm))
         matrix.setUp()
@@ -108,8 +113,13 @@ class KrylovSolver:
     def has_setup(self) -> bool:
         return self._preconditioner.has_setup
 
+    @property
+    def is_stale(self) -> bool:
+        return self._staleness.is_stale and self.has_setup and not self._system.rules.original_krylov
+
     def setup(self, point: Point, struggling: bool = False) -> Cause | None:
-        self._solves_until_measurement = 0
+        self._solves_until_measurement, self._setup_cj = 0, point.cj
+        self._staleness.reset()
         with self._system.clock.phase("setup"):
             return self._preconditioner.setup(point, struggling)
 
@@ -119,12 +129,15 @@ class KrylovSolver:
         operator.point = point
         with self._right_side as scaled:
             operator.precondition(right_side, 1 / operator.root_size, scaled)
-        goal = tolerance * self.tolerance * NEWTON_TOLERANCE
+        goal, before = tolerance * self.tolerance * NEWTON_TOLERANCE, system.stats.linear
+        if self.has_setup and not system.rules.original_krylov and abs(point.cj) < abs(self._setup_cj):
+            goal *= max(point.cj / self._setup_cj, KRYLOV_STALE_RATIO)  # P was made for a larger A.
         if self._solves_until_measurement > 0 or system.rules.original_krylov:
             self._solves_until_measurement -= 1
             converged = self._iterate(goal / self._amplification)
         else:
             converged = self._measure_and_iterate(goal)
+        self._staleness.record(system.stats.linear - before)
         if converged:
             unscale(self._solution.array_r, operator.root_size, point.weights, solution)
         else:

@@ -17,7 +17,7 @@ from .coarsening import Coarsening
 from .conductances import Conductances, Rows, read_stencil
 from .level import Level
 
-_SWEEPS = 3
+_SWEEPS = 2
 # By the share of a row's diagonal that its links make up: when a field needs multigrid, and a coarser level.
 _NEEDS_SOLVE, _NEEDS_COARSER = 0.1, 0.6
 

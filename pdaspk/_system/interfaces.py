@@ -30,6 +30,8 @@ class LinearSolver(Protocol):
     # True if `solve` uses the A of the last set-up; false if it uses the A of the point that it is given.
     is_direct: bool
     has_setup: bool
+    tolerance: float  # of an iterative solve, as a fraction of Newton's
+    is_stale: bool  # a new set-up would pay for itself
 
     def setup(self, point: Point, struggling: bool = False) -> Cause | None:
         """Factorise A or build its preconditioner. A failure's cause is the same on all ranks.
@@ -51,7 +53,10 @@ class LinearSolver(Protocol):
 
 
 class Preconditioner(Protocol):
-    """An approximation P of A. Every method is collective."""
+    """An approximation P of A. Every method is collective.
+
+    It may have a `setup_cost`, in Krylov iterations.
+    """
 
     description: str
     has_setup: bool

@@ -36,6 +36,7 @@ class Coefficients(Protocol):
 class GridPreconditioner:
     description = "multigrid and point blocks"
     has_setup = True
+    setup_cost = 12
 
     def __init__(self, system: System, coefficients: Coefficients) -> None:
         self._system, self._coefficients = system, coefficients

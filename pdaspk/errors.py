@@ -109,3 +109,7 @@ class HighIndexError(SolverError):
 
 class EventError(SolverError):
     """Events pile up at one instant, or an event function is not finite."""
+
+
+class WriteError(SolverError, OSError):
+    """The output file or a checkpoint could not be written."""

@@ -8,7 +8,7 @@ from .roots import resolution
 FEW_STEPS = 4
 # Actions within this many resolutions of each other are at one instant, and only so many may be.
 INSTANT, MOST_AT_ONE_INSTANT = 1000, 100
-# A stretch of actions, each a few steps after the last, is hopeless if the rest would take this many stretches.
+# A stretch of actions, each a few steps after the last, is hopeless if the rest would take this many more.
 STRETCH, HOPELESS_STRETCHES = 500, 1e4
 
 
@@ -21,11 +21,15 @@ class Pileup:
     stretch_actions: int = 0
     turns: list[int] = field(default_factory=list)  # what `Sides.leave_root` said of the last action
 
+    def bouncing(self) -> list[int]:
+        """The functions that turned back at the last action, if that was only a few steps ago."""
+        return [i for i, turn in enumerate(self.turns) if turn > 0 and self.steps <= FEW_STEPS]
+
     def record(self, t: float, h: float, end: float, turns: list[int]) -> str | None:
         """Count an action at `t`, found in a step of size `h`. Returns what is wrong, if anything."""
         is_soon = self.steps <= FEW_STEPS
         is_instant = abs(t - self.last_t) <= INSTANT * resolution(t, h)
-        has_sunk = is_soon and any(last > 0 > now for last, now in zip(self.turns, turns, strict=False))
+        has_sunk = any(turns[i] < 0 for i in self.bouncing())
         self.at_instant = self.at_instant + 1 if is_instant else 0
         self.stretch_actions = self.stretch_actions + 1 if is_soon else 0
         if self.stretch_actions <= 1:

@@ -33,6 +33,7 @@ class Root(NamedTuple):
     passing: list[int]  # the same, but with the crossings in a direction that is not watched
     noise: Values  # each function's change within the resolution of `t`
     change: Values  # and over the step
+    margins: Values  # see `Sides`
 
 
 @dataclass
@@ -87,28 +88,29 @@ class Sides:
         fired = self.crossings(values)
         self.move(t, values)
         nothing = [0.0] * len(values)
-        return Root(t, fired, fired, nothing, nothing) if any(fired) else None
+        return Root(t, fired, fired, nothing, nothing, nothing) if any(fired) else None
 
-    def leave_root(self, root: Root, acted: Values, values: Values, ahead: Values) -> list[int]:
+    def leave_root(
+        self, root: Root, acted: Values, values: Values, ahead: Values, bouncing: list[int]
+    ) -> list[int]:
         """Set the sides of the functions that passed zero at `root`, so that `jump` does not see them cross.
 
-        The values are from after the actions, after the re-initialisation, and a little way along the tangent.
-        Returns, for each function that fired and is still at its root, +1 if it turns back and -1 if it goes on.
+        The values are from after the actions, after the re-initialisation, and a little way along the
+        tangent. The functions listed in `bouncing` turned back only just now, and must not slip through.
+        Returns +1 for each function that fired and turns back from its root, -1 if it goes on, or else 0.
         """
         turns = [0] * len(values)
         for i, passing in enumerate(root.passing):
-            noise = _NOISE_FACTOR * root.noise[i]
-            is_still_there = abs(acted[i]) <= noise and abs(values[i]) <= max(
-                noise, _DRIFT_SHARE * root.change[i]
-            )
-            if passing and is_still_there:
-                heading = ahead[i] - values[i]
-                if root.fired[i]:
-                    self.signs[i] = sign(heading) if abs(heading) > root.noise[i] else 0
-                    turns[i] = -passing * self.signs[i]
-                else:
+            noise, heading = _NOISE_FACTOR * root.noise[i], ahead[i] - values[i]
+            drift, allowed = abs(values[i] - acted[i]), max(noise, _DRIFT_SHARE * root.change[i])
+            if passing and abs(acted[i]) <= root.margins[i] + noise and drift <= allowed:
+                if not root.fired[i]:
                     self.signs[i] = passing
-                self.margins[i] = 2 * abs(values[i]) + noise + math.ulp(0.0)
+                elif abs(heading) > root.noise[i]:
+                    self.signs[i], turns[i] = sign(heading), -passing * sign(heading)
+                else:
+                    self.signs[i], turns[i] = (-passing, 1) if i in bouncing else (0, 0)
+                self.margins[i] = math.nextafter(abs(values[i]) + drift + noise, math.inf)
             elif root.fired[i]:
                 self.signs[i], self.margins[i] = sign(values[i]), 0.0
         return turns
@@ -139,13 +141,13 @@ def first_root(
     noise = [abs(new - old) for old, new in zip(before, later, strict=True)]
     # A function that makes most of its change at the root jumps there, and that is no rounding error.
     noise = [small if small < whole / 2 else 0.0 for small, whole in zip(noise, change, strict=True)]
-    return Root(far, fired, passing, noise, change), beyond, later
+    return Root(far, fired, passing, noise, change, list(sides.margins)), beyond, later
 
 
 def _narrow(
     sample: Sample, sides: Sides, far: float, after: Values, tolerance: float
 ) -> tuple[float, Values, float, Values]:
-    """The Illinois method, with bisection when it is slow. Nothing has crossed at `near`, and something at `far`."""
+    """The Illinois method, with bisection when it is slow. Something has crossed at `far`, not at `near`."""
     near, before = sides.t, sides.values
     weight, moved_far, slow_trials, goal = 1.0, None, 0, abs(far - near) / 2
     while (width := abs(far - near)) > tolerance:

@@ -22,7 +22,8 @@ class Event:
     direction: +1 for rising only, -1 for falling only, 0 for both; as seen along the integration.
     terminal: whether to stop there.
     action: `action(t, y, yp)` may change `y` in place, or the model. The solver then re-initialises.
-    reduce: "sum", "max" or "min" of the ranks' values; a rank may return None. With no layout, rank 0's counts.
+    reduce: "sum", "max" or "min" of the ranks' values, where None is no value.
+        With no layout, rank 0's value counts.
     """
 
     def __init__(

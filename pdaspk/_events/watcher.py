@@ -65,13 +65,13 @@ class Watcher:
         return self._search_until(end, values, stop)
 
     def restart(self, root: Root | None, acted: Values, first_step: float) -> None:
-        """The history has a fresh start: at `root`, where the actions left the values `acted`, or a breakpoint."""
+        """After a fresh start: at `root`, where the actions left the values `acted`, or at a breakpoint."""
         t = self._history.t
         values = self.functions.sample(t)
         if root is not None:
             reach = max(_TANGENT_SHARE * abs(first_step), _TANGENT_RESOLUTIONS * resolution(t, self._last_h))
             ahead = self.functions.sample(t + math.copysign(reach, first_step))
-            turns = self._sides.leave_root(root, acted, values, ahead)
+            turns = self._sides.leave_root(root, acted, values, ahead, self._pileup.bouncing())
             if trouble := self._pileup.record(t, self._last_h, self._end, turns):
                 raise self._piled_up(root, trouble)
         if jump := self._sides.jump(t, values):

@@ -10,11 +10,13 @@ from .._checks import Array
 
 # How many unknowns a message names, and how small a share of the worst score is still worth naming.
 _NAMED, _WORTH_NAMING = 3, 0.01
-# In a blow-up, an unknown is this many times its first size and its atol, and grows by itself in this many steps,
+# In a blow-up, an unknown is this many times its first size and its atol, and doubles within this many steps,
 # while a step is less than this share of the time. Anything above _OVERFLOWING needs no more proof.
 _GROWN, _ABOVE_ATOL, _DOUBLING_STEPS, _COLLAPSED, _OVERFLOWING = 3.0, 1e3, 1e5, 1e-9, 1e150
-# The inverse of dF/dy + cj dF/dy' grows like cj^(index - 1). It is probed at these cj, per length of the time span.
+# The inverse of dF/dy + cj dF/dy' grows like cj^(index - 1). It is probed at these values of cj x span.
 _PROBED_CJ, _HIGH_INDEX_GROWTH = (1e4, 1e6), 30.0
+# A sign constraint holds the steps back if it moves an unknown by this share of its tolerance in each.
+_HELD_BACK = 0.005
 
 
 class Evidence:
@@ -29,7 +31,7 @@ class Evidence:
         self._has_collapsed = 0 < abs(history.h) < _COLLAPSED * max(abs(self.t), abs(self.t - start))
 
     def worst(self, scores: Array, values: Array | None = None) -> str:
-        """Name the entries with the largest scores, with their `values`. It is empty if all scores are zero."""
+        """Name the entries with the largest scores, with their `values`; empty if all scores are zero."""
         team, space = self.system.team, self.system.space
         sizes = np.where(np.isnan(scores), np.inf, np.abs(scores))
         mine = [
@@ -54,6 +56,11 @@ class Evidence:
         is_fast = self._has_collapsed & (growth * _DOUBLING_STEPS > 1)
         return self.worst(np.where(is_fast | (has_grown & (size > _OVERFLOWING)), size, 0.0), self.y)
 
+    def held_back(self) -> str:
+        """The unknowns that a sign constraint moved. Only for an attempt in which Newton converged."""
+        moved = np.abs(self.stepper.update) / self.weights
+        return "" if self.stepper.constraints is None else self.worst(moved * (moved > _HELD_BACK), self.y)
+
     def unsatisfied(self) -> str:
         """The equations that the last accepted state does not satisfy at the time of the failed attempt."""
         residual = np.empty_like(self.y)
@@ -62,11 +69,10 @@ class Evidence:
         return self.worst(residual, residual)
 
     def of_high_index(self) -> str:
-        """The unknowns that respond to a change in the equations more, the smaller the step. It spoils the set-up."""
+        """The unknowns that respond more to a change in F, the smaller the step. This spoils the set-up."""
         system, linear = self.system, self.stepper.linear
         point = replace(
             self.stepper.point,
-            t=self.t,
             y=self.y,
             yp=self.yp,
             weights=self.weights,

@@ -18,7 +18,7 @@ _JUMPS = "List the times of jumps in breakpoints, and switch on the state with a
 def explain(
     cause: Cause, stepper: Stepper, start: float, span: float, is_initialised: bool
 ) -> errors.SolverError:
-    """Collective. `span` is the signed length of the stretch being integrated; the stepper cannot go on afterwards."""
+    """Collective. `span` is the signed length of the current segment. The stepper cannot go on afterwards."""
     with np.errstate(all="ignore"):
         evidence = Evidence(stepper, start, span)
         # The last attempt is read first, because the search for a deeper cause overwrites it.
@@ -33,9 +33,9 @@ def too_many_steps(stepper: Stepper, start: float, end: float, max_steps: int) -
         evidence = Evidence(stepper, start, end - start)
         limiting = evidence.worst_unknowns(stepper.correction * stepper.tested)
     return errors.TooManyStepsError(
-        f"at t = {evidence.t:.10g}, with a step of {stepper.point.h:.3g}, max_steps = {max_steps} steps have covered "
-        f"{(evidence.t - start) / (end - start):.2%} of t_span. {_naming('The steps are limited by', limiting)}"
-        "Raise max_steps, or loosen rtol and atol"
+        f"at t = {evidence.t:.10g}, with a step of {stepper.point.h:.3g}, max_steps = {max_steps} steps have "
+        f"covered {(evidence.t - start) / (end - start):.2%} of t_span. "
+        f"{_naming('The steps are limited by', limiting)}Raise max_steps, or loosen rtol and atol"
     )
 
 
@@ -45,10 +45,13 @@ def _deeper_cause(cause: Cause, evidence: Evidence, is_initialised: bool) -> Fin
             f"the solution grows without bound: {names}. "
             "Check the signs and sizes of the terms that drive it, or stop before then with a terminal Event"
         )
+    if cause is Cause.STEP_TOO_SMALL and evidence.held_back():
+        return _violation(evidence)
     if cause in _MAY_BE_HIGH_INDEX and (names := evidence.of_high_index()):
         return errors.HighIndexError, (
-            f"smaller steps do not help, because the index is above 1, or nearly so: {names} can be found only by "
-            "differentiating equations. Use pdaspk.higher_index.solve, or differentiate the constraints yourself"
+            f"smaller steps do not help, because the index is above 1, or nearly so: "
+            f"{names} can be found only by differentiating equations. "
+            "Use pdaspk.higher_index.solve, or differentiate the constraints yourself"
         )
     is_first_step = evidence.stepper.history.h == 0
     is_suspect = cause is Cause.ERROR_TEST or (cause in _NEWTON and not is_initialised)
@@ -84,8 +87,8 @@ def _error_test(evidence: Evidence) -> Finding:
 def _stall(evidence: Evidence) -> Finding:
     return errors.ErrorTestError, (
         f"the steps have become too small to make progress. {_largest_errors(evidence)}"
-        "The residual probably switches back and forth, as sign(y) does at zero, or the slope becomes infinite. "
-        "Smooth the switch, or give the model a state of rest and enter it with an Event"
+        "The residual probably switches back and forth, as sign(y) does at zero, or the slope becomes "
+        "infinite. Smooth the switch, or give the model a state of rest and enter it with an Event"
     )
 
 
@@ -93,8 +96,8 @@ def _divergence(evidence: Evidence) -> Finding:
     names = _naming("Its last update was largest in", evidence.worst_unknowns(evidence.stepper.update))
     jacobian = "The jacobian may be wrong: try without it. " if evidence.system.problem.jacobian else ""
     return errors.ConvergenceError, (
-        f"Newton's method fails however small the step. {names}{jacobian}The equations may jump here, have no "
-        f"solution beyond this point, or be noisier than the tolerances. {_JUMPS}"
+        f"Newton's method fails however small the step. {names}{jacobian}The equations may jump here, "
+        f"have no solution beyond this point, or be noisier than the tolerances. {_JUMPS}"
     )
 
 
@@ -119,8 +122,9 @@ def _refusal(evidence: Evidence) -> Finding:
     else:
         what = f"the residual keeps raising Retry or giving values that are not finite, first for {names}. "
     return errors.ResidualError, (
-        f"{what}The solution has probably reached the edge of its domain, as in the root or logarithm of a negative "
-        "number. Extend the residual a little beyond the edge, give constraints, or stop there with an Event"
+        f"{what}The solution has probably reached the edge of its domain, as in the root or logarithm of a "
+        "negative number. Extend the residual a little beyond the edge, give constraints, or stop there with "
+        "an Event"
     )
 
 
@@ -135,8 +139,8 @@ def _singularity(evidence: Evidence) -> Finding:
 
 def _failed_setup(evidence: Evidence) -> Finding:
     return errors.PreconditionerSetupError, (
-        f"the preconditioner's set-up keeps failing ({evidence.stepper.linear.description}): it raises Retry, or "
-        "meets a zero pivot. Try another preconditioner; linear=Direct() will tell if the system is singular"
+        f"the preconditioner's set-up keeps failing ({evidence.stepper.linear.description}): it raises "
+        "Retry, or meets a zero pivot. Try another; linear=Direct() will tell if the system is singular"
     )
 
 
@@ -151,9 +155,8 @@ def _failed_solve(evidence: Evidence) -> Finding:
 
 
 def _violation(evidence: Evidence) -> Finding:
-    names = evidence.worst_unknowns(evidence.stepper.update)
     return errors.ConvergenceError, (
-        f"the equations drive {names} across a sign constraint, however small the step. A constraint only removes "
+        f"the equations drive {evidence.held_back()} across a sign constraint. A constraint only removes "
         "numerical error. Make the rates vanish at zero, or switch the model there with an Event"
     )
 

@@ -1,9 +1,9 @@
 """Who frees what.
 
-A solve talks on a duplicate of the user's communicator, so its messages cannot match theirs. That duplicate and
-the solve's PETSc objects must be freed by all ranks at once, which rules out the garbage collector: it runs at
-different moments on different ranks. So `close()` frees them. If the owner is dropped unclosed, the collector
-only marks them, and the next solve on the same communicator frees what every rank has marked.
+A solve talks on a duplicate of the user's communicator, so its messages cannot match theirs. That duplicate
+and the solve's PETSc objects must be freed by all ranks at once, which rules out the garbage collector: it
+runs at different moments on different ranks. So `close()` frees them. If the owner is dropped unclosed, the
+collector only marks them, and the next solve on the same communicator frees what every rank has marked.
 """
 
 import atexit
@@ -59,7 +59,7 @@ class Resources:
 
 
 def _close_abandoned(comm: MPI.Comm) -> None:
-    # Those on the same group of ranks were made by the same collective calls, so every rank lists the same ones.
+    # Those on one group of ranks were made by the same collective calls, so every rank lists the same ones.
     ours = [resources for resources in _open if MPI.Comm.Compare(resources.comm, comm) == MPI.CONGRUENT]
     if not ours:
         return

@@ -173,6 +173,7 @@ class Team:
         assert report is not None
         role, cause, summary, text = report
         if not isinstance(cause, Exception):  # KeyboardInterrupt or SystemExit
+            mark_agreed(cause, self.rank)
             raise cause
         if self.rank == culprit and fault is not None:
             cause = fault[1]

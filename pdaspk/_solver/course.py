@@ -23,7 +23,7 @@ from .options import Options
 
 
 class Course:
-    """`history` can be interpolated up to `horizon`. `extend` moves that on, and `arrive` must follow it there.
+    """`history` can be interpolated up to `horizon`. `extend` moves that on, and `arrive` must follow.
 
     All methods but `snapshot` are collective.
     """
@@ -76,7 +76,7 @@ class Course:
             raise
 
     def arrive(self, t: float) -> bool:
-        """The outputs up to `t` are recorded: report and act on the events up to it. True if one is terminal."""
+        """Report and act on the events up to `t`, once its outputs are recorded. True if one is terminal."""
         watcher, is_terminal, self._arrived = self._watcher, False, t
         while watcher and watcher.pending and (t - watcher.pending[0].t) * self.options.direction >= 0:
             root = watcher.pending.pop(0)
@@ -98,7 +98,7 @@ class Course:
         }
 
     def resume(self, snapshot: dict[str, Any], state: State | None) -> None:
-        """Go on from a `snapshot` that matches `history`. `state` is the controller's, if a step has been taken."""
+        """Go on from a `snapshot` that matches `history`. `state` is the controller's, if it has stepped."""
         history, options = self.history, self.options
         # A history that ends on a breakpoint belongs to the segment before it.
         self._open_segment(snapshot["origin"], math.nextafter(history.t, history.t - history.h))
@@ -157,7 +157,7 @@ class Course:
         return is_terminal
 
     def _restart(self, y: Array, yp: Array, root: Root | None) -> None:
-        """Make consistent values at the horizon, which is `root` or else a breakpoint, and start from them."""
+        """Make consistent values at the horizon (`root`, or else a breakpoint), and start from them."""
         t, watcher, self._halt = self.horizon, self._watcher, None
         acted = watcher.functions.at(t, y, yp) if watcher and root else []
         self._open_segment(t, t)
@@ -186,7 +186,7 @@ class Course:
             )
 
     def _open_segment(self, origin: float, t: float) -> None:
-        """Aim for the first breakpoint after `t`. Between two, the residual sees neither, so `<` and `<=` are alike."""
+        """Aim for the first breakpoint after `t`. The residual never sees one, so `<` and `<=` are alike."""
         options, breakpoints = self.options, self.options.breakpoints
         passed = bisect.bisect_right(breakpoints, t * options.direction, key=lambda b: b * options.direction)
         is_last = passed == len(breakpoints)
@@ -196,7 +196,7 @@ class Course:
         self.system.window = min(first, last), max(first, last)
 
     def _span(self) -> float:
-        """The signed length of this segment; never that of a sliver, which would say nothing of the time scale."""
+        """The signed length of this segment, unless it is a sliver that says nothing of the time scale."""
         return self.options.direction * (max(abs(self.stop - self._origin), abs(self.history.h)) or 1.0)
 
     def _state(self, t: float) -> tuple[Array, Array]:

@@ -56,9 +56,9 @@ def test_a_jump_across_zero_is_an_event(terminal):
 
 
 @pytest.mark.parametrize("constraint, side", [(">=0", 1), (">0", 1), ("<=0", -1), ("<0", -1)])
-def test_sign_constraints_hold_at_every_call_and_output(constraint, side):
+def test_sign_constraints_hold_at_every_output(constraint, side):
     problem = pdaspk.Problem(lambda t, y, yp: yp + 50 * y, [side])
-    options = {"rtol": 1e-2, "atol": 1e-2, "t_eval": np.linspace(0, 5, 2001)}
+    options = {"rtol": 1e-3, "atol": 1e-3, "t_eval": np.linspace(0, 5, 2001)}
     assert (side * pdaspk.solve(problem, (0, 5), **options).y).min() < 0
     y = side * pdaspk.solve(problem, (0, 5), constraints=constraint, **options).y[:, 0]
     assert y.min() >= 0 if "=" in constraint else y.min() > 0

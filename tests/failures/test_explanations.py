@@ -47,8 +47,8 @@ def test_growth_until_overflow():
 
 
 def test_an_infinite_slope_is_no_blow_up():
-    message, result = failure(errors.ErrorTestError, lambda t, y, yp: yp - 0.5 / abs(2 - y), [1.0])
-    says(message, result, 1, "slope becomes infinite", "a = 2")
+    message, result = failure(errors.ConvergenceError, lambda t, y, yp: yp - 0.5 / (2 - y), [1.0])
+    says(message, result, 1, "no solution beyond", "a = 2")
 
 
 def test_inconsistent_start():

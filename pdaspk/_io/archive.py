@@ -23,7 +23,7 @@ _RECORD, _DOUBLE = "record.json", np.dtype("<f8")
 def write_archive(
     team: Team, space: Space, path: Path, record: dict[str, Any], arrays: dict[str, Any]
 ) -> None:
-    """Collective, and atomic. Rank 0's `record` counts. An array is a list of blocks of this rank's flat rows."""
+    """Collective, and atomic. `record` is rank 0's. An array is a list of blocks of this rank's rows."""
     clerk, draft = writing_clerk(team, "checkpoint", path), _Draft(path)
     slabs = Slabs(team, space.global_shape, space.box())
     clerk.do(
@@ -111,7 +111,7 @@ class Archive:
         if version > VERSION:
             self.close()
             raise ValueError(
-                f"{self.path} is from a newer pdaspk, {record.get('pdaspk_version')}: it has checkpoint format "
+                f"{self.path} is from a newer pdaspk, {record.get('pdaspk_version')}: it has format "
                 f"{version}, and pdaspk {__version__} reads up to {VERSION}. Upgrade pdaspk"
             )
         return record

@@ -1,11 +1,11 @@
 """A file for HDF5 to write to, which is sound whenever the process is killed.
 
-HDF5 flushes its metadata in the order of their addresses. So a dataset's header can promise rows that its index
-does not have yet, an index can point past the end that the superblock records, and half a split of an index node
-loses old rows. Its own remedy, SWMR, leaves a mark after a kill that makes a plain open fail.
+HDF5 flushes its metadata in the order of their addresses. So a dataset's header can promise rows that its
+index does not have yet, an index can point past the end that the superblock records, and half a split of an
+index node loses old rows. Its own remedy, SWMR, leaves a mark after a kill that makes a plain open fail.
 
-Here values go straight to the disk, where nothing points to them yet. The metadata of growing datasets wait for
-`commit`, which writes each block only after all that it points to.
+Here values go straight to the disk, where nothing points to them yet. The metadata of growing datasets wait
+for `commit`, which writes each block only after all that it points to.
 """
 
 import contextlib

@@ -7,13 +7,9 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from .._parallel.team import Team
-from ..errors import SolverError
+from ..errors import WriteError
 
 T = TypeVar("T")
-
-
-class WriteError(SolverError, OSError):
-    """The output file or a checkpoint could not be written."""
 
 
 class ExistsError(FileExistsError, ValueError):

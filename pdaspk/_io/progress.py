@@ -15,7 +15,7 @@ _FIRST_PAUSE, _PAUSE_GROWTH, _LONGEST_PAUSE = 5.0, 1.5, 600.0
 
 
 class Progress:
-    """For rank 0 alone. A terminal gets a bar; anything else gets lines, through the user's handlers if any."""
+    """For rank 0 alone. A terminal gets a bar; all else gets lines, through the user's handlers if any."""
 
     def __init__(self, start: float, end: float) -> None:
         self._start, self._end, self._began = start, end, monotonic()

@@ -10,7 +10,7 @@ _displaced: dict[signal.Signals, Any] = {}
 
 
 def listen(listener: Callable[[str], None]) -> Callable[[], None]:
-    """Call `listener` with a signal's name, in place of the usual handler, until the returned function is called.
+    """Call `listener` with a signal's name, in place of the usual handler, until told to stop.
 
     Only the main thread can change handlers. Another hears signals only while the main thread listens too.
     """

@@ -60,7 +60,7 @@ class Slabs:
                 team.comm.Ssend(mine, 0)  # Eager messages would pile up on rank 0.
 
     def deal(self, rows: Array, produce: Callable[[int], Array | None]) -> None:
-        """Fill the contiguous `rows`. On rank 0, `produce(count)` gives the next values, or None if it fails."""
+        """Fill the contiguous `rows`. Rank 0's `produce(count)` gives the next values, or None."""
         team, rows = self._team, rows.reshape(len(rows), *self._own_shape)
         for place in self._places(len(rows)):
             mine = np.empty(rows[self._own_part(place)].shape)

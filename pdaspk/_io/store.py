@@ -35,7 +35,7 @@ _HDF5_OPTIONS = {
 
 
 def open_to_read(path: Path) -> h5py.File:
-    """Open an output file, even one that is being written. Raises ValueError if it is none that we can read."""
+    """Open an output file, even one that is being written. Raises ValueError if we cannot read it."""
     try:
         file = h5py.File(path, "r", locking=False)
     except OSError as error:

@@ -17,16 +17,17 @@ _NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]"
 
 
 def xdmf_path(path: Path) -> Path:
-    return path.with_suffix(".xdmf")
+    return path.with_name((path.stem if path.suffix in (".h5", ".hdf5") else path.name) + ".xdmf")
 
 
 def write_xdmf(
     path: Path, times: Array, shape: tuple[int, ...], axes: int, names: list[str], states: list[str]
 ) -> None:
-    """Describe the HDF5 file `path`, whose `states` have rows of `shape`: the grid's `axes`, then any fields."""
+    """Describe the file `path`, whose `states` have rows of `shape`: the grid's `axes`, then fields."""
 
     def item(dataset: str, lengths: tuple[int, ...]) -> str:
-        source = escape(_legal(f"{path.name}:/{dataset}"))
+        # Without a domain, the reader would take all before a colon in the name for one.
+        source = escape(_legal(f"{'FILE:' * (':' in path.name)}{path.name}:/{dataset}"))
         return f'<DataItem Format="HDF" Precision="8" Dimensions="{_spaced(lengths)}">{source}</DataItem>'
 
     # XDMF's regular meshes have x last, where ours is first. A mesh that lists its points keeps x as x.

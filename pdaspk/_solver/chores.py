@@ -11,9 +11,10 @@ import numpy as np
 
 from .._io.checkpoint import Alarm, Checkpoint
 from .._io.output import Output
-from .._io.paths import WriteError, ask_first_rank, check_path, located, require_writable
+from .._io.paths import ask_first_rank, check_path, located, require_writable
 from .._io.progress import Progress
 from .._parallel.team import Team
+from ..errors import WriteError
 from .outputs import Schedule
 from .run import Run
 from .saving import save
@@ -55,7 +56,7 @@ def _shared(option: Any) -> Any:
 
 
 class Chores:
-    """Creating one is collective, and so are all methods. `bookmark` and `folder` are a loaded checkpoint's."""
+    """Collective throughout. `bookmark` and `folder` are a loaded checkpoint's."""
 
     def __init__(self, run: Run, wishes: Wishes, bookmark: dict[str, Any] | None, folder: Path) -> None:
         self._run, self._wishes, system = run, wishes, run.system

@@ -1,8 +1,10 @@
 """Builds a run: afresh, or from a checkpoint."""
 
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from .._events.event import check_events
 from .._io.archive import Archive
 from .._io.paths import ask_first_rank, check_path, located
 from .._parallel.team import Team
@@ -31,6 +33,8 @@ class Opening:
         self._is_asked_for = False
 
     def start(self, t_span: Any, keywords: dict[str, Any]) -> None:
+        if isinstance(keywords.get("events"), Iterator):  # They are looked at more than once.
+            keywords = keywords | {"events": list(keywords["events"])}
         options, wishes = Options(self._problem, t_span, keywords), Wishes(self._team, keywords)
         self._system = system = System(self._problem, options.rules)
         if wishes.resumes and self._archive is None:
@@ -62,6 +66,7 @@ class Opening:
             self.run.course.begin()
         else:
             restore(self.run, self._archive, self._kept)
+            self._warn_of_actions()
             if not self._is_asked_for:
                 self._announce(self._archive)
         if self.has_chores:
@@ -81,6 +86,14 @@ class Opening:
         self._archive = archive = Archive(self._team, self._problem._space, path)
         require_same_problem(archive, self._problem, self._team)
         return archive
+
+    def _warn_of_actions(self) -> None:
+        events, fired = check_events(self.run.options.given.events), self.run.course.events
+        if count := sum(bool(events[event.index].action) for event in fired if event.index < len(events)):
+            self._team.warn(
+                f"{count} event action(s) ran before the checkpoint. What they did to y is saved; if they "
+                "changed the model, restore that from Solver.result().events before stepping"
+            )
 
     def _announce(self, archive: Archive) -> None:
         """A checkpoint knows nothing of changes to the residual, so using one is never silent."""

@@ -8,6 +8,7 @@ import numpy as np
 
 from .. import _checks
 from .._checks import Array
+from .._events.event import check_events
 from .._initial.options import Initial
 from .._io.archive import Archive
 from .._io.output import Output
@@ -40,7 +41,7 @@ def describe(options: Options, system: System) -> tuple[dict[str, Any], dict[str
         "preset": given.preset,
         "linear": _encode(given.linear),
         "initial": _encode(given.initial),
-        "events": len(given.events) if np.iterable(given.events) else int(given.events is not None),
+        "events": len(check_events(given.events)),
     }
     spread = {
         "rtol": options.tolerances.rtol,

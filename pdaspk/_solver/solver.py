@@ -103,7 +103,7 @@ class Solver:
         return run.t
 
     def save(self, path: Any) -> None:
-        """Write a checkpoint, which replaces `path` only once it is whole. If that fails, the solver can go on."""
+        """Write a checkpoint, which replaces `path` only once whole. If that fails, the solver can go on."""
         self._require_usable("closed", "failed")
         try:
             self._chores.save(path)
@@ -225,7 +225,8 @@ def solve(problem: Problem, t_span: Any, **options: Any) -> Result:
     initial: "auto", "algebraic", "steady", an `Initial(...)`, or None to take y0 and yp0 as they are.
     events: `Event`s to watch for.
     breakpoints: times at which the residual jumps.
-    output: a path or an `Output`. The states at t_eval go to that HDF5 file; the result keeps the first and last.
+    output: a path or an `Output`. The states at t_eval go to that file, and the result keeps two:
+        the first and last.
     checkpoint: a path or a `Checkpoint`. If the file exists, the run goes on from it.
     progress: True shows a bar on a terminal, and occasional lines elsewhere.
     constraints: ">=0", ">0", "<=0", "<0" or None, for all unknowns or for each.

@@ -1,4 +1,4 @@
-"""One problem in each layout, with exact solutions: every unknown decays at a rate of its own, or is twice one that does."""
+"""One problem in each layout. Every unknown decays at a rate of its own, or is twice one that does."""
 
 import numpy as np
 from mpi4py import MPI

@@ -18,6 +18,7 @@ _MOST_HALVINGS = 100
 _SLOW_RATE, _SLOW_KRYLOV_REDUCTION = 0.8, 0.1
 _SHRINK = 0.1
 _PASSES = 6
+_SHIFT_LEVELS = 2
 # Far from the solution, a Krylov solve need only reduce its residual by this much.
 _FORCING = 1e-4
 _POLISHING_ITERATIONS = 12
@@ -49,6 +50,7 @@ class Step(NamedTuple):
     size: float  # of Newton's step, in the weighted norm
     error: float  # the same, with y' measured against its own size
     allowed: float  # the share of the step that the sign constraints permit
+    is_blocked: bool  # The full step would break one.
 
 
 class Work(Protocol):
@@ -58,6 +60,9 @@ class Work(Protocol):
     def setup(self, h: float, struggling: bool) -> Setup:
         """Prepare the linear solver at the iterate, with cj = 1/h."""
 
+    def shift(self, level: int) -> bool:
+        """For a steady state, give later preconditioners a positive cj. Say whether that is new."""
+
     def merit(self) -> float:
         """The norm of the residual after the factors or the preconditioner; infinite if it has none."""
 
@@ -66,6 +71,9 @@ class Work(Protocol):
 
     def trial(self, length: float) -> float:
         """Move by `length` times the step, from where it was found, and return the merit there."""
+
+    def is_sound(self) -> bool:
+        """Whether the residual itself bears out a convergence that was judged through the linear solver."""
 
     def retreat(self) -> None:
         """Return to where the step was found."""
@@ -97,7 +105,7 @@ class Search:
         for number in range(_PASSES):
             moves, h = self.moves, min(self.work.reweigh(), math.inf if number else first_h)
             for remaining in reversed(range(step_sizes)):
-                outcome = self._repeat_setups(h * shrink)
+                outcome = self._try_shifts(h * shrink)
                 if outcome is Outcome.CONVERGED:
                     break
                 if not remaining:
@@ -106,7 +114,10 @@ class Search:
                     self.work.restore()
                 shrink *= _SHRINK
             if self.moves == moves:
-                return True
+                self.polish()
+                return self.work.is_sound() or self.fail(
+                    Cause.DIVERGED if self.is_direct else Cause.LINEAR_SOLVE
+                )
         return self.fail(Cause.DIVERGED)
 
     def polish(self) -> None:
@@ -151,13 +162,23 @@ class Search:
                 # Rounding can forbid the goal, and yet allow what a time step needs.
                 return Outcome.CONVERGED if step.size <= NEWTON_TOLERANCE else Outcome.FAILED
             rate, merit, count = reached / merit if merit else math.inf, reached, count + 1
-        self.cause = Cause.DIVERGED
+        self.cause = Cause.CONSTRAINT if step.is_blocked else Cause.DIVERGED
         is_slow = rate <= _SLOW_RATE or (not self.is_direct and merit <= _SLOW_KRYLOV_REDUCTION * first)
         return Outcome.SLOW if is_slow else Outcome.FAILED
 
     def fail(self, cause: Cause) -> bool:
         self.cause, self._struggling = cause, True
         return False
+
+    def _try_shifts(self, h: float) -> Outcome:
+        outcome = self._repeat_setups(h)
+        for level in range(_SHIFT_LEVELS):
+            is_linear_failure = (
+                self.cause in (Cause.LINEAR_SOLVE, Cause.PRECONDITIONER_SETUP) and self.has_setup
+            )
+            if outcome is not Outcome.CONVERGED and is_linear_failure and self.work.shift(level):
+                outcome = self._repeat_setups(h)
+        return outcome
 
     def _repeat_setups(self, h: float) -> Outcome:
         controls, count = self.controls, 0
@@ -180,7 +201,7 @@ class Search:
             if reached < (enough if line_search else math.inf):
                 self.moves += 1
                 return reached
-            if step.allowed == 1:
+            if not step.is_blocked:
                 cause = Cause.DIVERGED if reached < math.inf else Cause.REFUSED
             length /= 2
         self.work.retreat()

@@ -18,6 +18,8 @@ _PSEUDO_ACCURACY = 1e-3  # relative to the first merit of a step
 _GROWTH, _CUT = 2.0, 0.25
 # The steady equations are tried once a step moves this share of the largest move, and then its powers.
 _SETTLED, _FINISHES = 1e-2, 3
+# A conserved quantity makes the steady equations singular. Then a state is steady after this many steps at rest.
+_RESTING_STEPS = 10
 
 
 class FallbackWork(Work, Protocol):
@@ -32,7 +34,7 @@ class FallbackWork(Work, Protocol):
 
 
 def rescue(work: FallbackWork, controls: Controls, first_h: float, is_steady: bool) -> bool:
-    """Say whether a solution was found. Each method ends in the usual passes, so success means the same."""
+    """Say whether a solution was found."""
     search = Search(work, controls)
     search.fail(Cause.DIVERGED)
     work.restore()
@@ -47,8 +49,6 @@ def rescue(work: FallbackWork, controls: Controls, first_h: float, is_steady: bo
         if found:
             break
         found = work.nudge(amount) and _newton(search, first_h, is_damped) and search.converge()
-    if found:
-        search.polish()
     return found
 
 
@@ -69,7 +69,7 @@ def _newton(search: Search, first_h: float, is_damped: bool) -> bool:
 
 def _continue_in_time(work: FallbackWork, search: Search, h: float) -> bool:
     """Pseudo-transient continuation: backward Euler steps that grow, with t frozen and no error test."""
-    largest, failures, finishes = 0.0, 0, 0
+    largest, failures, finishes, rests, is_singular = 0.0, 0, 0, 0, False
     for _ in range(_PSEUDO_STEPS):
         work.reweigh()
         work.begin_pseudo_step()
@@ -80,11 +80,14 @@ def _continue_in_time(work: FallbackWork, search: Search, h: float) -> bool:
         if failures == _PSEUDO_FAILURES or not 0 < h < math.inf:
             break
         largest = max(largest, moved)
-        if worked and moved <= largest * _SETTLED ** (finishes + 1):
+        rests = rests + 1 if worked and moved == 0 else 0
+        if is_singular and rests >= _RESTING_STEPS:
+            return True
+        if worked and not is_singular and moved <= largest * _SETTLED ** (finishes + 1):
             if search.converge():
                 return True
-            finishes += 1
-            if finishes == _FINISHES:
+            finishes, is_singular = finishes + 1, search.cause is Cause.SINGULAR
+            if finishes == _FINISHES and not is_singular:
                 break
     return False
 

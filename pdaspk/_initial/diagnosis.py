@@ -1,6 +1,7 @@
 """Why no initial values were found. Everything here is collective."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -27,13 +28,13 @@ _REASONS = {
 
 def has_high_index(work: Work, h: float) -> bool:
     """With index 1, A^-1 stays bounded as h shrinks. With index k it grows as h^(1-k)."""
-    held, work.point.held = work.point.held, None
+    work.point.held = None
     right_side = work.probes.uneven(work.probes.response(work.weights))
     sizes = []
     for step in (h, _SHRINK * h):
-        if work.setup(step, False).cause is None and work.solve_closely(right_side, work.step, _ACCURACY):
+        setup = Work.setup(work, step, False)  # of the whole A, whatever the kind of work
+        if setup.cause is None and work.solve_closely(right_side, work.step, _ACCURACY):
             sizes.append(work.probes.norm(work.step, work.weights))
-    work.point.held = held
     return len(sizes) == 2 and sizes[1] > _GROWTH_OF_HIGH_INDEX * sizes[0]
 
 
@@ -64,13 +65,18 @@ def inconsistent(work: Work, moves: str) -> SolverError:
 
 def not_found(work: Work, cause: Cause, is_steady: bool) -> SolverError:
     """Each equation's residual at the guess is judged by its response to a change of one tolerance."""
-    probes = work.probes
+    probes, reason = work.probes, _REASONS[cause]
+    if not probes.evaluate():
+        return undefined(probes)
+    if cause is Cause.SINGULAR and work.setup(work.largest_h, False).cause is Cause.SINGULAR:
+        direct: Any = getattr(work.linear, "chosen", work.linear)
+        reason += f" ({direct.singularity()})" if hasattr(direct, "singularity") else ""
     response = probes.response(work.weights, None if is_steady else work.weights / work.largest_h)
     sizes = np.abs(probes.residual) / np.maximum(response, math.ulp(0.0))
     what = "steady state was" if is_steady else "consistent initial values were"
     hint = ". For a steady state the preconditioner is called with cj = 0"
     return InitializationError(
-        f"at t = {probes.t:.10g} no {what} found: {_REASONS[cause]}"
+        f"at t = {probes.t:.10g} no {what} found: {reason}"
         f"{hint if is_steady and not work.linear.is_direct else ''}. "
         f"The guess is furthest from satisfying the equations of {probes.worst(sizes) or 'none'}"
     )

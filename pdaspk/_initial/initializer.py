@@ -17,7 +17,7 @@ from .._system.system import System
 from .._system.tolerances import Tolerances
 from . import diagnosis
 from .kinds import HeldWork, ProjectedWork, SteadyWork
-from .mass import Mass, survey_mass
+from .mass import Mass, nudged, survey_mass
 from .options import Initial
 from .probes import Probes
 from .slope import find_drift
@@ -32,6 +32,8 @@ _EXACT_SHARE, _EXACT_CHANGE = 1e-6, 1e-7
 # differences then change y' by a small share of itself.
 _SHARE_OF_SPAN, _SHARE_OF_FASTEST, _SHARE_FOR_PROJECTOR = 1e-3, 0.1, 1e-2
 _REACH, _NONLINEAR_REACH = 0.5, 500.0
+# Where F is linear in y', probes are this much larger, so that a tiny coefficient shows.
+_LINEAR_PROBE = 1e12
 # A projector that takes this much from a vector, in tolerances, has a null space.
 _LOST = 0.05
 # A change of y up to this, in the weighted norm, is too small for the first step to notice.
@@ -111,10 +113,14 @@ class Initializer:
     def _prepare(self, kind: type[W], probes: Probes, span: float, mass: Mass) -> tuple[W, float]:
         """The work, and the first h."""
         work = kind(probes, *self._parts, span or 1.0)
-        work.largest_h = _SHARE_OF_SPAN * abs(work.span)
-        work.reach = _REACH if mass.is_linear else _NONLINEAR_REACH
-        lacking, fastest = probes.rates(work.weights, mass.rows, 1 / work.reweigh())
+        if not mass.is_linear and kind is not SteadyWork:  # No estimate holds until y' is roughly known.
+            work.largest_h, work.reach = _SHARE_OF_SPAN * max(abs(span), 1.0), _NONLINEAR_REACH
+            return work, work.largest_h
+        work.largest_h, work.reach = _SHARE_OF_SPAN * abs(work.span), _REACH
+        typical = (_LINEAR_PROBE if mass.is_linear else 1.0) / work.reweigh()
+        lacking, fastest = probes.rates(work.weights, mass.rows, typical)
         if 0 < fastest < math.inf:
+            work.fastest_rate = fastest
             work.largest_h = min(work.largest_h, _SHARE_OF_FASTEST / fastest)
         return work, min(work.largest_h, work.reach / lacking if 0 < lacking < math.inf else math.inf)
 
@@ -123,7 +129,7 @@ class Initializer:
         work, _ = self._prepare(SteadyWork, probes, span, mass)
         cause = self._search(initial, work, math.inf, 1) if is_defined else Cause.REFUSED
         if cause is not None and not self._rescue(initial, work, work.largest_h, True):
-            raise diagnosis.not_found(work, cause, True) if is_defined else diagnosis.undefined(probes)
+            raise diagnosis.not_found(work, cause, True)
 
     def _find_rest(
         self, initial: Initial, probes: Probes, is_defined: bool, span: float, may_keep: bool, may_jump: bool
@@ -139,10 +145,7 @@ class Initializer:
             if error and initial.mode == "auto" and probes.is_within(work.weights, work.slope_weights(), 1.0):
                 return
             if not self._rescue(initial, work, h, False):
-                self._mass = None
-                raise error or (
-                    diagnosis.not_found(work, cause, False) if is_defined else diagnosis.undefined(probes)
-                )
+                raise error or diagnosis.not_found(work, cause, False)
         if may_keep and _has_barely_moved(work, initial):
             work.y[:], work.yp[:] = work.guess
         elif isinstance(work, ProjectedWork):
@@ -154,27 +157,27 @@ class Initializer:
 
     def _choose(self, probes: Probes, span: float, mass: Mass, is_defined: bool) -> tuple[Work, float]:
         """A mask will do, unless dF/dy' is singular even without its zero columns."""
-        if not mass.is_diagonal and mass.is_singular is not False and is_defined:
-            projected, h = self._prepare(ProjectedWork, probes, span, mass)
-            projected.algebraic = mass.algebraic
-            projected.largest_h *= _SHARE_FOR_PROJECTOR
-            h = min(h, projected.largest_h)
-            if mass.is_singular is None:
-                mass.is_singular = mass.is_linear and _has_null_space(projected, h)
-            if mass.is_singular:
-                return projected, h
-            del projected
+        if mass.is_singular is None:
+            may_be = is_defined and mass.is_linear and not mass.is_diagonal
+            mass.is_singular = may_be and _has_null_space(
+                *self._projected(nudged(probes, mass.algebraic), span, mass)
+            )
+        if mass.is_singular:
+            return self._projected(probes, span, mass)
         work, h = self._prepare(HeldWork, probes, span, mass)
-        work.point.held = ~mass.algebraic
+        work.algebraic = mass.algebraic
         return work, h
+
+    def _projected(self, probes: Probes, span: float, mass: Mass) -> tuple[ProjectedWork, float]:
+        work, h = self._prepare(ProjectedWork, probes, span, mass)
+        work.algebraic = mass.algebraic
+        work.largest_h *= _SHARE_FOR_PROJECTOR
+        return work, min(h, work.largest_h)
 
     def _search(self, initial: Initial, work: Work, h: float, step_sizes: int) -> Cause | None:
         def script(directed: Any) -> Cause | None:
             search = Search(directed, initial._controls())
-            if not search.converge(h, step_sizes):
-                return search.cause
-            search.polish()
-            return None
+            return None if search.converge(h, step_sizes) else search.cause
 
         return self._team.direct(work, script)
 
@@ -199,7 +202,9 @@ class Initializer:
             is_high = diagnosis.has_high_index(work, h)
             raise diagnosis.high_index(work) if is_high else diagnosis.inconsistent(work, moves)
         del jump
-        if find_drift(work, span) and (kept := work.project(work.step)) is not None:
+        for _ in range(2):  # The second round corrects for the errors of the projector.
+            if not find_drift(work, span) or (kept := work.project(work.step)) is None:
+                break
             work.yp -= work.step - kept
             work.refresh()
             self._team.direct(work, lambda directed: Search(directed, Initial()._controls()).polish())

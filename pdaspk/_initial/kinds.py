@@ -1,29 +1,39 @@
 """The kinds of initial-value problem: what is given, and how a Newton vector changes the rest."""
 
-import math
-
 import numpy as np
 
 from .._checks import Array, Mask
+from .._control.initial import Setup
 from .work import Work
 
 _PROJECTION_ACCURACY = 1e-6
+# Values of cj for a preconditioner that fails at cj = 0, as multiples of the fastest rate.
+_SHIFTS = (0.3, 3.0)
 
 
 class HeldWork(Work):
-    """The paper's problem 1: y is given where `point.held` says, and there the step goes to y'."""
+    """The paper's problem 1: y is given unless it is `algebraic`, and there the step goes to y'."""
+
+    algebraic: Mask
 
     def y_step(self) -> Array:
-        return self.step * self.guessed()
+        return self.step * self.algebraic
 
     def yp_step(self) -> Array:
-        change: Array = self.step * self.point.held
+        change: Array = self.step * ~self.algebraic
         change *= self.point.cj
         return change
 
     def guessed(self) -> Mask:
-        assert self.point.held is not None
-        return ~self.point.held
+        return self.algebraic
+
+    def setup(self, h: float, struggling: bool) -> Setup:
+        """Factors and Krylov products are exact. A preconditioner keeps all of dF/dy, lest its diagonal get zeros."""
+        held = ~self.algebraic
+        self.point.held = held if self.linear.is_direct else None
+        setup = super().setup(h, struggling)
+        self.point.held = held
+        return setup
 
 
 class ProjectedWork(Work):
@@ -61,15 +71,30 @@ class ProjectedWork(Work):
 
 
 class SteadyWork(Work):
-    """The paper's problem 2: y' is given, so cj = 0, except within a pseudo-time step."""
+    """The paper's problem 2: y' is given, so cj = 0, except within a step of pseudo-time, which runs forwards."""
 
     _step_start: Array | None = None
+    _shift = 0.0
 
     def y_step(self) -> Array:
         return self.step
 
     def yp_step(self) -> Array | None:
         return None if self._step_start is None else self.point.cj * self.step
+
+    def setup(self, h: float, struggling: bool) -> Setup:
+        """Only the preconditioner sees the shift."""
+        cj = 0.0 if self._step_start is None else 1 / h
+        self.point.h, self.point.cj = h, cj if self.linear.is_direct else max(cj, self._shift)
+        setup = self._set_up(struggling)
+        was_shifted, self.point.cj = self.point.cj != cj, cj
+        # The default linear solver may have changed to factors just now, and those must be of A itself.
+        return self._set_up(struggling) if was_shifted and setup.is_direct else setup
+
+    def shift(self, level: int) -> bool:
+        """A preconditioner without transport can be all but singular at a steady state. A positive cj cures that."""
+        before, self._shift = self._shift, _SHIFTS[level] * self.fastest_rate
+        return self._shift != before
 
     def begin_pseudo_step(self) -> None:
         self._step_start = self.y.copy()
@@ -82,11 +107,6 @@ class SteadyWork(Work):
             self.y[:] = start
         self.refresh()
         return self.probes.norm(self.y - start, self.weights)
-
-    def _aim(self, h: float) -> None:
-        # Pseudo-time runs forwards, whichever way the solve does.
-        self.point.h = abs(h) if math.isfinite(h) else 0.0
-        self.point.cj = 0.0 if self._step_start is None else 1 / abs(h)
 
     def _nudge_slope(self, amount: float) -> None:
         pass

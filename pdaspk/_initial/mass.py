@@ -26,6 +26,12 @@ class Mass:
     is_linear: bool  # F is linear in y'
     is_singular: bool | None = None  # even without its zero columns; None until somebody asks
 
+    def still_fits(self, probes: Probes, rows: Mask, is_diagonal: bool) -> bool:
+        """Collective. An event's action may have changed the model."""
+        if is_diagonal != self.is_diagonal or probes.team.any((rows != self.rows).any()):
+            return False
+        return not probes.team.any(_rows_using(probes, self.algebraic).any())
+
 
 def survey_mass(probes: Probes, known: Mass | None, given: Mask | None) -> Mass:
     """Collective. A diagonal mass costs five residual calls; any other needs a pattern, unless it is `known`.
@@ -34,18 +40,14 @@ def survey_mass(probes: Probes, known: Mass | None, given: Mask | None) -> Mass:
     """
     team = probes.team
     rows, is_diagonal, is_linear = _classify(probes)
-    if known is not None and (is_diagonal or known.is_diagonal or team.any((rows & ~known.rows).any())):
-        known = None
-    if given is not None or known is not None:
-        algebraic = known.algebraic if known is not None else given
-        assert algebraic is not None
-        if not team.any(_rows_using(probes, algebraic).any()):
-            if known is not None and not team.any((rows != known.rows).any()):
-                return known
-            if given is not None and (known is None or algebraic is given):
-                return Mass(given, rows, is_diagonal, is_linear)
-        elif algebraic is given:
-            team.warn("the residual uses y' of an unknown that `algebraic` lists, so that list is ignored")
+    if known is not None and known.still_fits(probes, rows, is_diagonal):
+        return known
+    if given is not None:
+        if not team.any(_rows_using(probes, given).any()):
+            return Mass(given, rows, is_diagonal, is_linear)
+        team.warn(
+            "the residual uses y' of an unknown that `algebraic` lists, so that list is ignored for initial values"
+        )
     algebraic = ~rows if is_diagonal else ~_columns_used(probes, rows, _moderate(probes))
     for size in (*_HUGE, None):
         hidden = _rows_using(probes, algebraic)
@@ -83,7 +85,7 @@ def _classify(probes: Probes) -> tuple[Mask, bool, bool]:
     return rows, False, not differs(probes.change(None, probes.uneven(2 * _moderate(probes))) / 2)
 
 
-def _nudged(probes: Probes, candidates: Mask) -> Probes:
+def nudged(probes: Probes, candidates: Mask) -> Probes:
     """Probes from a nearby point, because a guess of zero for an algebraic unknown can hide a term."""
     y = probes.y + probes.uneven(_NUDGE * (candidates & (probes.y == 0)))
     if not probes.team.any((y != probes.y).any()):
@@ -96,7 +98,7 @@ def _rows_using(probes: Probes, candidates: Mask) -> Mask:
     """The rows that respond to any change in y' of the `candidates`."""
     rows = np.zeros_like(candidates)
     if probes.team.any(candidates.any()):
-        probes = _nudged(probes, candidates)
+        probes = nudged(probes, candidates)
         for size in _HUGE:
             rows |= probes.change(None, probes.uneven(size * candidates)) != 0
     return rows
@@ -105,7 +107,7 @@ def _rows_using(probes: Probes, candidates: Mask) -> Mask:
 def _columns_used(probes: Probes, rows: Mask, sizes: Array, guessed: Mask | None = None) -> Mask:
     """The unknowns to whose y' the `rows` respond, when it changes by `sizes`."""
     if guessed is not None:
-        probes = _nudged(probes, guessed)
+        probes = nudged(probes, guessed)
     system, space = probes.system, probes.system.space
     prober = Prober(system)
     system.load(np.zeros(space.n), probes.uneven(sizes))

@@ -63,10 +63,12 @@ class Probes:
     def rates(self, weights: Array, rows: Mask, typical: float) -> tuple[float, float]:
         """Estimates from the `rows` that have a y' in them: the norm of what y' lacks, and the fastest rate.
 
-        `typical` is a size for y', in weights per unit time.
+        `typical` is the size of the probes of y', in weights per unit time.
         """
         coupling, size = self.response(weights), np.abs(self.residual)
-        mass = np.maximum(self.response(None, typical * weights), ROUNDOFF * (size + coupling)) / typical
+        mass = self.response(None, typical * weights)
+        rows = rows | (mass > 0)
+        mass = np.maximum(mass, ROUNDOFF * (size + coupling)) / typical
         mass[~rows | (mass == 0)] = math.inf
         return self.norm(size, mass), self.team.largest(float((coupling / mass).max(initial=0.0)))
 

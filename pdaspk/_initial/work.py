@@ -23,6 +23,8 @@ _SMALLEST_RTOL = 1e3 * ROUNDOFF
 _SHORTEN = 0.6
 # An unknown that may not be zero loses at most this share of itself in a step.
 _STRICT_LOSS = 0.36
+# The error in h y' that may remain, in tolerances.
+_SLACK = 0.02
 
 
 class Work:
@@ -44,7 +46,7 @@ class Work:
         self.y, self.yp, self.weights = probes.y, probes.yp, np.empty_like(probes.y)
         self.point = Point(probes.t, self.y, self.yp, 0.0, probes.residual, self.weights, 0.0)
         self.guess = self.y.copy(), self.yp.copy()
-        self.largest_h, self.reach = math.inf, math.inf
+        self.largest_h, self.reach, self.fastest_rate = math.inf, math.inf, 0.0
         self.step, self._image = np.zeros_like(self.y), np.empty_like(self.y)
         self._start = np.empty_like(self.y), np.empty_like(self.y)
         self._merit: float | None = None
@@ -80,11 +82,12 @@ class Work:
         return min(self.largest_h, self.reach / speed if 0 < speed < math.inf else math.inf)
 
     def setup(self, h: float, struggling: bool) -> Setup:
-        self._aim(math.copysign(h, self.span))
-        linear, self._merit = self.linear, None
-        cause = linear.setup(self.point, struggling)
-        self.system.stats.setups += linear.has_setup
-        return Setup(cause, linear.is_direct, linear.has_setup)
+        self.point.h = math.copysign(h, self.span)
+        self.point.cj = 1 / self.point.h
+        return self._set_up(struggling)
+
+    def shift(self, level: int) -> bool:
+        return False
 
     def merit(self) -> float:
         if self._merit is None:
@@ -126,7 +129,7 @@ class Work:
             errors += weighted_squares(change, self.weights)
         sums = self.system.team.total(weighted_squares(self.step, self.weights), errors)
         size, error = (root_mean(self.system, squares) for squares in sums)
-        return Step(size, error, self._allowed(change)) if size < math.inf else None
+        return Step(size, error, *self._allowed(change)) if size < math.inf else None
 
     def trial(self, length: float) -> float:
         self.system.stats.newton += not self._has_moved
@@ -137,6 +140,12 @@ class Work:
             if (change := step()) is not None:
                 np.subtract(start, length * change, out=values)
         return self.merit() if self.refresh() else math.inf
+
+    def is_sound(self) -> bool:
+        """A preconditioner can hide an equation, and so can a difference that is far too long to be a derivative."""
+        response = self.probes.response(self.weights, self.weights * (_SLACK / self.reweigh()))
+        response[response == 0] = math.inf
+        return self.probes.norm(self.point.residual, response) <= 1
 
     def retreat(self) -> None:
         self.y[:], self.yp[:] = self._start
@@ -152,8 +161,11 @@ class Work:
             self._nudge_slope(amount)
         return self.refresh()
 
-    def _aim(self, h: float) -> None:
-        self.point.h, self.point.cj = h, 1 / h
+    def _set_up(self, struggling: bool) -> Setup:
+        linear, self._merit = self.linear, None
+        cause = linear.setup(self.point, struggling)
+        self.system.stats.setups += linear.has_setup
+        return Setup(cause, linear.is_direct, linear.has_setup)
 
     def _share_out(self) -> bool:
         """Prepare `y_step` and `yp_step` for a new `step`, and say whether that worked."""
@@ -168,13 +180,16 @@ class Work:
         self._merit = None
         return self.probes.evaluate()
 
-    def _allowed(self, change: Array | None) -> float:
+    def _allowed(self, change: Array | None) -> tuple[float, bool]:
         """An unknown within a tolerance of a bound that it may touch does not hold the rest up: it is clipped."""
         if self.constraints is None or change is None:
-            return 1.0
+            return 1.0, False
         signs, strict = self.constraints.signs, self.constraints.strict
         falls = (change * signs > 0) & (strict | (np.abs(self.y) > self.weights))
         room = self.y[falls] / change[falls]
         nearest, loss = room.min(initial=1.0), _STRICT_LOSS * room[strict[falls]].min(initial=math.inf)
         shortened = _SHORTEN ** math.ceil(math.log(nearest, _SHORTEN)) if nearest > 0 else 0.0
-        return -self.system.team.largest(-float(min(shortened, loss)))
+        team = self.system.team
+        return -team.largest(-float(min(shortened, loss))), team.any(
+            self.constraints.violated(self.y - change).any()
+        )

@@ -1,6 +1,10 @@
 """A distributed-memory solver for differential-algebraic systems F(t, y, y') = 0."""
 
 from . import errors, preconditioners
+from ._events.event import Event
+from ._initial.options import Initial
+from ._io.checkpoint import Checkpoint
+from ._io.output import Output
 from ._jacobian.patterns import Banded
 from ._layout.grid import Grid
 from ._layout.partition import Partition
@@ -9,15 +13,20 @@ from ._linear.krylov import Krylov
 from ._parallel.jit import kernel
 from ._problem import Problem
 from ._result import Result
+from ._solver.initialize import initialize
 from ._solver.solver import Solver, solve
 from ._version import __version__
 from .errors import Retry, SolverError
 
 __all__ = [
     "Banded",
+    "Checkpoint",
     "Direct",
+    "Event",
     "Grid",
+    "Initial",
     "Krylov",
+    "Output",
     "Partition",
     "Problem",
     "Result",
@@ -26,6 +35,7 @@ __all__ = [
     "SolverError",
     "__version__",
     "errors",
+    "initialize",
     "kernel",
     "preconditioners",
     "solve",

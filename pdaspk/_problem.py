@@ -88,14 +88,32 @@ def filler(name: str, function: Any, inputs: tuple[str, ...]) -> Callable[..., A
             raise WrongReturn(f"the {name} must return real numbers, not {values.dtype}")
         out[...] = values.reshape(out.shape)
 
-    return function if _takes_out(name, function, inputs) else fill
+    takes_out = _takes_out(name, function, inputs)
+    if takes_out is not None:
+        return function if takes_out else fill
+
+    def fill_either_way(*arguments: Any) -> None:
+        """For a function that hides its signature, such as a bare decorator: its first call shows the form."""
+        nonlocal takes_out
+        if takes_out is None:
+            try:
+                function(*arguments)
+                takes_out = True
+                return
+            except TypeError as error:
+                if "argument" not in str(error):
+                    raise
+                takes_out = False
+        (function if takes_out else fill)(*arguments)
+
+    return fill_either_way
 
 
-def _takes_out(name: str, function: Any, inputs: tuple[str, ...]) -> bool:
+def _takes_out(name: str, function: Any, inputs: tuple[str, ...]) -> bool | None:
     try:
         signature = inspect.signature(function)
     except (TypeError, ValueError):  # Compiled code may not say.
-        return True
+        return None
 
     def accepts(count: int) -> bool:
         try:
@@ -107,7 +125,7 @@ def _takes_out(name: str, function: Any, inputs: tuple[str, ...]) -> bool:
     count = len(inputs)
     if accepts(count) and accepts(count + 1):  # An optional argument is a parameter, unless it is called out.
         extra = list(signature.parameters.values())[: count + 1][-1]
-        return extra.name == "out" or extra.kind is extra.VAR_POSITIONAL or extra.default is extra.empty
+        return None if extra.kind is extra.VAR_POSITIONAL else extra.name == "out"
     if not accepts(count) and not accepts(count + 1):
         listed = ", ".join(inputs)
         raise TypeError(f"{name} must take ({listed}, out) or ({listed}), not {signature}")

@@ -96,7 +96,7 @@ class Stepper:
             solved = self.linear.solve(point, residual, self.update, 1.0)
             norms = self._correct(attempt, attempt.relaxation, is_first) if solved else _NO_NORMS
             refused = not returned or (not norms[0] < math.inf and not _is_finite(residual))
-            flags = zero_weights, refused, not solved, getattr(self.linear, "is_stale", False)
+            flags = zero_weights, refused, not solved, self.linear.is_stale
             left = system.clock.switch("control")
             verdict = system.team.decide([size, *norms], flags, self.controller.after_iteration)
             system.clock.switch(left)
@@ -113,7 +113,7 @@ class Stepper:
         cause = linear.setup(self.point, attempt.struggling)
         self.system.stats.setups += linear.has_setup
         # The default linear solver makes its choice in a set-up.
-        controller.method = Method(linear.is_direct, linear.has_setup, getattr(linear, "tolerance", 0.0))
+        controller.method = Method(linear.is_direct, linear.has_setup, linear.tolerance)
         return None if cause is None else team.decide([], (), lambda *_: controller.corrector_failed(cause))
 
     def _correct(self, attempt: Attempt, relaxation: float, is_first: bool) -> tuple[float, ...]:

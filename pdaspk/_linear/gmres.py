@@ -12,6 +12,8 @@ from .._parallel.runtime import PETSc
 
 # A new vector that shrinks by this much in orthogonalising has lost its digits, and gets a second pass.
 _CANCELLATION = 1e-13
+# An update whose terms are this much larger than their sum comes from dividing by rounding errors.
+_SINGULAR = 1e14
 
 
 class TruncatedGmres:
@@ -43,7 +45,7 @@ class TruncatedGmres:
             norm = reached
         reasons = PETSc.KSP.ConvergedReason
         ksp.setIterationNumber(self._iterations)
-        ksp.setResidualNorm(norm)
+        ksp.setResidualNorm(math.inf if math.isnan(norm) else norm)  # PETSc refuses NaN.
         failure = reasons.DIVERGED_MAX_IT if self._iterations >= most else reasons.DIVERGED_BREAKDOWN
         ksp.setConvergedReason(reasons.CONVERGED_ATOL if norm <= goal < math.inf else failure)
 
@@ -79,7 +81,10 @@ class TruncatedGmres:
             if norm <= goal:
                 break
         count = len(projected)
-        solution.maxpy(np.linalg.solve(triangle[:count, :count], projected), basis[:count])
+        amounts = np.linalg.solve(triangle[:count, :count], projected)
+        if not np.abs(triangle).max() * np.abs(amounts).max() < _SINGULAR * math.hypot(*projected, signed):
+            return math.nan
+        solution.maxpy(amounts, basis[:count])
         direction.scale(signed)
         return norm
 

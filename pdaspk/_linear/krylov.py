@@ -103,15 +103,9 @@ class KrylovSolver:
                 "the KSP under -pdaspk_ must iterate and compute a norm; for LU alone use Direct()"
             )
         self._is_own = ksp.getType() == "python"
-        self._name = "GMRES" if ksp.getType() in ("gmres", "python") else ksp.getType()
-
-    @property
-    def description(self) -> str:
-        return f"Krylov: {self._name} with {self._preconditioner.description}"
-
-    @property
-    def has_setup(self) -> bool:
-        return self._preconditioner.has_setup
+        name = "GMRES" if ksp.getType() in ("gmres", "python") else ksp.getType()
+        self.description = f"Krylov: {name} with {preconditioner.description}"
+        self.has_setup = preconditioner.has_setup
 
     @property
     def is_stale(self) -> bool:
@@ -136,7 +130,7 @@ class KrylovSolver:
             self._solves_until_measurement -= 1
             converged = self._iterate(goal / self._amplification)
         else:
-            converged = self._measure_and_iterate(goal)
+            converged = self._measure_and_iterate(goal, right_side)
         self._staleness.record(system.stats.linear - before)
         if converged:
             unscale(self._solution.array_r, operator.root_size, point.weights, solution)
@@ -153,8 +147,10 @@ class KrylovSolver:
         self._amplification, self._solves_until_measurement = 1.0, 0
         self._preconditioner.forget()
 
-    def _measure_and_iterate(self, goal: float) -> bool:
+    def _measure_and_iterate(self, goal: float, right_side: Array) -> bool:
         size = self._right_side.norm()
+        if size == 0 and self._system.team.any(right_side.any()):
+            return False  # The preconditioner has lost the residual.
         if not 0 < size < math.inf:
             return self._iterate(goal)
         converged = self._iterate(min(goal / self._amplification, _MEASURING_REDUCTION * size))

@@ -8,7 +8,7 @@ from .._checks import Array, Indices
 from .._jacobian.jacobian import Jacobian
 from .._layout.space import Space
 from .._parallel.jit import kernel
-from ._blocks import LANES, Blocks
+from ._blocks import Blocks
 
 
 def read_jacobian(space: Space, jacobian: Jacobian, blocks: Blocks | None) -> tuple[Array, Array]:
@@ -61,4 +61,4 @@ def _sort_entries(
                     steps = reach[there - here + len(reach) // 2, axis]
                     links[axis, int(steps > 0), field, point] -= value * steps * steps
             elif blocks is not None:
-                blocks[point // LANES, field, other, point % LANES] += value
+                blocks[point // blocks.shape[3], field, other, point % blocks.shape[3]] += value

@@ -1,0 +1,123 @@
+"""The controller, fed made-up norms. It needs no MPI, PETSc or arrays."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import pdaspk._control
+from pdaspk._control.causes import Cause
+from pdaspk._control.coefficients import coefficients
+from pdaspk._control.controller import Action, Controller, Limits, Method
+from pdaspk._control.rules import PRESETS
+from pdaspk._control.staleness import Staleness
+
+FINE = (0, 0, 0, 0)
+
+
+def started(t=0.0, stop=1000.0, slope=0.0, preset="default", **limits):
+    controller = Controller(Limits(size=1, **limits), PRESETS[preset])
+    controller.start(t, stop, slope**2)
+    return controller
+
+
+def iterate(controller, correction, error=0.0, flags=FINE):
+    """Estimates that fall with the order, as a smooth solution's do."""
+    squares = [error**2, (9 * error + 1e-9) ** 2, (99 * error + 1e-8) ** 2, 0.0]
+    return controller.after_iteration([1.0, correction**2, *squares], flags)
+
+
+def test_package_runs_without_numpy_or_mpi():
+    folder = Path(pdaspk._control.__file__).parent
+    code = "import sys, _control.controller; assert not {'numpy', 'mpi4py', 'petsc4py'} & set(sys.modules)"
+    subprocess.run([sys.executable, "-c", code], cwd=folder.parent, check=True)
+
+
+@pytest.mark.parametrize(("order", "leading"), [(1, 1), (2, 3 / 2), (3, 11 / 6), (4, 25 / 12), (5, 137 / 60)])
+def test_constant_steps_give_the_textbook_formulas(order, leading):
+    found = coefficients((0.5, 1.0, 1.5, 2.0, 2.5), 0.5, order)
+    assert (found.cj * 0.5, found.error_constant) == pytest.approx((leading, 1 / (order + 1)))
+
+
+def test_first_step_comes_from_the_span_or_the_slope():
+    assert [started(**options).attempt.h for options in ({}, {"slope": 10}, {"stop": -1000})] == [1, 0.05, -1]
+
+
+def test_start_doubles_the_step_and_raises_the_order():
+    controller = started()
+    attempts = [iterate(controller, 0).attempt for _ in range(5)]
+    assert [(attempt.h, attempt.order) for attempt in attempts] == [(2, 2), (4, 3), (8, 4), (16, 5), (32, 5)]
+
+
+def test_last_step_lands_on_the_stop():
+    controller = started(stop=0.3, first_step=0.2)
+    assert iterate(controller, 0).attempt.t == 0.3
+    assert iterate(controller, 0) == (Action.ACCEPT, None, None)
+
+
+@pytest.mark.parametrize(
+    ("corrections", "last"),
+    [
+        ([1, 0.1], Action.ACCEPT),
+        ([1, 0.95], Action.RETRY),
+        ([64, 32, 16, 8], Action.RETRY),
+        ([float("nan")], Action.RETRY),
+    ],
+)
+def test_newton_goes_on_while_its_rate_promises_convergence(corrections, last):
+    controller = started()
+    assert [iterate(controller, c).action for c in corrections] == [Action.ITERATE] * (
+        len(corrections) - 1
+    ) + [last]
+
+
+def test_stale_matrix_is_renewed_before_the_step_is_cut():
+    controller = started(max_step=1, max_order=1)
+    assert not iterate(controller, 0).attempt.setup
+    _, again, failure = iterate(controller, float("inf"))
+    assert (again.h, again.setup, failure) == (1, True, None)
+    _, smaller, failure = iterate(controller, float("inf"))
+    assert (smaller.h, failure) == (0.25, Cause.DIVERGED)
+
+
+def test_repeated_error_test_failures_fall_to_order_one():
+    controller = started()
+    for _ in range(3):
+        iterate(controller, 0)
+    attempts = [iterate(controller, 0, error=1e9).attempt for _ in range(3)]
+    assert [(attempt.h, attempt.order) for attempt in attempts] == [(2, 4), (0.5, 4), (0.125, 1)]
+
+
+@pytest.mark.parametrize(
+    ("flags", "error", "cause"),
+    [
+        ((0, 1, 0, 0), 0, Cause.REFUSED),
+        ((0, 0, 1, 0), 0, Cause.LINEAR_SOLVE),
+        ((1, 0, 0, 0), 0, Cause.ZERO_WEIGHT),
+        (FINE, 1e9, Cause.ERROR_TEST),
+        (FINE, float("nan"), Cause.ERROR_TEST),
+    ],
+)
+def test_gives_up_in_the_end_even_at_time_zero(flags, error, cause):
+    controller = started()
+    verdicts = (iterate(controller, 0, error, flags) for _ in range(100))
+    assert next(verdict for verdict in verdicts if verdict.action is Action.GIVE_UP).failure is cause
+
+
+def test_linear_solver_can_ask_for_a_setup():
+    controller = started(max_step=1, max_order=1)
+    controller.method = Method(is_direct=False, tolerance=0.05)
+    assert [iterate(controller, 0, flags=(0, 0, 0, stale)).attempt.setup for stale in (0, 1, 0)] == [
+        False,
+        True,
+        False,
+    ]
+
+
+def test_preconditioner_is_stale_once_its_extra_iterations_cost_a_setup():
+    staleness, seen = Staleness(5), []
+    for iterations in (3, 0, 3, 1, 5, 5, 4):
+        staleness.record(iterations)
+        seen.append(staleness.is_stale)
+    assert seen == [False] * 6 + [True]

@@ -1,6 +1,7 @@
 """The built-in problems and preconditioners, by their names on the command line."""
 
 import inspect
+import os
 from typing import Any
 
 from .. import Direct, Krylov, preconditioners, problems
@@ -12,13 +13,14 @@ SPLIT_FORMS = {
     "reaction": "R",
     "transport": "S",
     "transport-reaction": "SR",
-    "transport-reaction-prime": "SR'",
+    "transport-reaction-reversed": "SR'",
     "reaction-transport": "RS",
-    "schur": "1",
-    "transport-schur": "2",
+    "algebraic": "1",
+    "transport-algebraic": "2",
 }
 # Up to this many unknowns the solver's own choice, a sparse LU, is as quick as any.
 _TINY = 2_000
+_LEAST_BYTES_AN_UNKNOWN = 200
 
 
 def problem_name(text: str) -> str:
@@ -27,11 +29,16 @@ def problem_name(text: str) -> str:
 
 def defaults(name: str) -> dict[str, Any]:
     """The problem's parameters, with their default values."""
-    return {key: entry.default for key, entry in inspect.signature(_factory(name)).parameters.items()}
+    parameters = inspect.signature(_factory(name)).parameters
+    return {key: entry.default for key, entry in parameters.items() if key != "comm"}
 
 
 def build(name: str, parameters: dict[str, Any]) -> Any:
     """Collective."""
+    unknowns = _least_unknowns(defaults(name) | parameters)
+    memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    if unknowns * _LEAST_BYTES_AN_UNKNOWN > memory * MPI.COMM_WORLD.size:
+        raise ValueError(f"{unknowns:,} unknowns do not fit in memory; use more nodes, or a smaller problem")
     return _factory(name)(**parameters, comm=MPI.COMM_WORLD)
 
 
@@ -52,6 +59,13 @@ def linear_solver(example: Any, name: str | None) -> Direct | Krylov | None:
     if example.split is None:
         raise ValueError(f"--preconditioner {name} needs a reaction-transport problem, such as foodweb")
     return Krylov(example.split if name == "split" else example.split.preconditioner(form))
+
+
+def _least_unknowns(sizes: dict[str, Any]) -> int:
+    if "columns" in sizes:
+        return int(sizes["columns"] * sizes["stages"] * (sizes["components"] + 2))
+    fields = 2 * sizes["prey"] if "prey" in sizes else 1
+    return int(fields * sizes.get("mesh", 1) ** min(sizes.get("dimensions", 2), 3))
 
 
 def _factory(name: str) -> Any:

@@ -5,7 +5,7 @@ import importlib
 import sys
 import time
 
-from .._parallel.runtime import MPI
+from .._parallel.runtime import MPI, PETSc
 from .._version import __version__
 from ..errors import SolverError
 from .arguments import Parser, without_petsc_options
@@ -32,6 +32,12 @@ def main(words: list[str] | None = None) -> int:
         return int(arguments.run(arguments))
     except (ValueError, TypeError, OSError) as error:
         return _complain(error, BAD_INPUT)
+    except MemoryError as error:
+        return _complain(MemoryError(f"the problem does not fit in memory. {error}"), FAILED)
+    except PETSc.Error as error:  # Its last line names the cause.
+        return _complain(
+            RuntimeError(f"PETSc: {str(error).splitlines()[-1].partition('] ')[2] or error}"), FAILED
+        )
     except SolverError as error:
         return _complain(error, FAILED)
     except KeyboardInterrupt:

@@ -9,8 +9,9 @@ import time
 from typing import Any
 
 import numpy as np
+from numba.core.event import install_timer
 
-from .. import Result, Solver, SolverError, solve
+from .. import Output, Result, Solver, SolverError, solve
 from .._parallel.runtime import MPI, PETSc
 from .._system import report
 from . import catalog
@@ -25,7 +26,9 @@ _PARAMETERS = {
     "stages": (positive_integer, "stages in a column (distillation)"),
     "components": (positive_integer, "components of the mixture (distillation)"),
 }
-_WARM_UP_SIZES, _WARM_UP_STEPS = {"mesh": 8, "columns": 1}, 12
+# By dimensions: just enough points for the solver to choose multigrid, as it does for any larger mesh.
+_WARM_UP_MESH, _WARM_UP_STEPS = {1: 48, 2: 46, 3: 12}, 5
+_MOST_FRAMES = 1_000_000
 _SMALLEST_SHARE_SHOWN = 0.005
 
 
@@ -44,6 +47,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--output", metavar="FILE", help="write the solution to this HDF5 file")
     add("--frames", type=positive_integer, metavar="N", help="write at the start and N evenly spaced times")
+    add("--overwrite", action="store_true", help="replace the output file if it exists")
     add("--checkpoint", metavar="FILE", help="keep a checkpoint here, and resume from it if it exists")
     add("--progress", action=argparse.BooleanOptionalAction, help="show progress on standard error")
     add("--json", action="store_true", help="print one line of JSON in place of the summary")
@@ -69,8 +73,13 @@ def run(arguments: argparse.Namespace) -> int:
 
     world.Barrier()
     began = time.perf_counter()
-    result = solve(example, (start, end), **options)
-    figures = _figures(arguments.problem, example, result, time.perf_counter() - began)
+    compiling: list[float] = []  # Whatever the warm-up did not reach.
+    try:
+        with install_timer("numba:compiler_lock", compiling.append):
+            result = solve(example, (start, end), **options)
+    except FileExistsError:
+        raise ValueError(f"{arguments.output} exists; add --overwrite to replace it") from None
+    figures = _figures(arguments.problem, example, result, time.perf_counter() - began - sum(compiling))
     if world.rank == 0:
         print(json.dumps(figures) if arguments.json else _summary(figures), flush=True)
     return os.EX_TEMPFAIL if result.status == "interrupted" else 0
@@ -88,9 +97,12 @@ def given_parameters(arguments: argparse.Namespace) -> dict[str, Any]:
 
 
 def _files(arguments: argparse.Namespace, start: float, end: float) -> dict[str, Any]:
-    if arguments.frames and not arguments.output:
-        raise ValueError("--frames needs --output")
-    options = {"output": arguments.output, "checkpoint": arguments.checkpoint, "progress": arguments.progress}
+    if (arguments.frames or arguments.overwrite) and arguments.output is None:
+        raise ValueError("--frames and --overwrite need --output")
+    if (arguments.frames or 0) > _MOST_FRAMES:
+        raise ValueError(f"--frames must be at most {_MOST_FRAMES:,}")
+    output = None if arguments.output is None else Output(arguments.output, overwrite=arguments.overwrite)
+    options = {"output": output, "checkpoint": arguments.checkpoint, "progress": arguments.progress}
     if arguments.frames:
         options["t_eval"] = np.linspace(start, end, arguments.frames + 1)
     return options
@@ -100,10 +112,14 @@ def _warm_up(
     name: str, parameters: dict[str, Any], preconditioner: str | None, accuracy: dict[str, float]
 ) -> None:
     """Import and compile what the solve will need, in a few steps of a small problem of the same kind."""
-    small = {key: size for key, size in _WARM_UP_SIZES.items() if key in catalog.defaults(name)}
+    small = catalog.defaults(name) | parameters
+    if "mesh" in small:
+        small["mesh"] = min(small["mesh"], _WARM_UP_MESH[small.get("dimensions", 2)])
+    if "columns" in small:
+        small["columns"] = 1
     stage = PETSc.Log.Stage("pdaspk warm-up")
     stage.push()
-    example = catalog.build(name, parameters | small)
+    example = catalog.build(name, small)
     options = {"linear": catalog.linear_solver(example, preconditioner), "progress": False, **accuracy}
     # Only the real solve's failure is of interest.
     with (

@@ -152,16 +152,18 @@ def _run_here(study: Study, folder: Path) -> int:
 
 def _submit(study: Study, folder: Path, arguments: argparse.Namespace) -> int:
     options = [*arguments.sbatch, *(["--wait"] if arguments.wait else [])]
-    commands = [["sbatch", *options, script_path(folder, count).name] for count in study.ranks]
-    later = f"When the jobs have ended: pdaspk scale --report {shlex.quote(str(folder.resolve()))}"
+    folder = folder.resolve()
+    commands = [
+        ["sbatch", f"--output={_literal(log_path(folder, count))}", *options, str(script_path(folder, count))]
+        for count in study.ranks
+    ]
+    later = f"When the jobs have ended: pdaspk scale --report {shlex.quote(str(folder))}"
     if arguments.no_submit:
-        print(f"cd {shlex.quote(str(folder.resolve()))}", *map(shlex.join, commands), sep="\n")
+        print(*map(shlex.join, commands), sep="\n")
         print(later, file=sys.stderr)
         return 0
     environment = machine.child_environment(False)
-    jobs = [
-        subprocess.Popen(words, cwd=folder, env=environment, stdin=subprocess.DEVNULL) for words in commands
-    ]
+    jobs = [subprocess.Popen(words, env=environment, stdin=subprocess.DEVNULL) for words in commands]
     failures = sum(job.wait() != 0 for job in jobs)
     if arguments.wait:
         return write_report(folder)
@@ -170,3 +172,9 @@ def _submit(study: Study, folder: Path, arguments: argparse.Namespace) -> int:
     if failures < len(jobs):
         print(later)
     return int(failures > 0)
+
+
+def _literal(path: Path) -> str:
+    """SLURM expands % in a log's whole path, unless the path has a backslash; then it unescapes instead."""
+    text = str(path)
+    return text.replace("\\", "\\\\") if "\\" in text else text.replace("%", "%%")

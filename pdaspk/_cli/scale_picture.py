@@ -22,7 +22,7 @@ _PANELS = {
 
 def draw(rows: list[dict[str, Any]], title: str, path: Path) -> None:
     figure = Figure(figsize=(15, 7.5), layout="constrained")
-    figure.suptitle(title, parse_math=False, wrap=True)
+    figure.suptitle(title.replace("$", r"\$"), wrap=True)  # Not mathematics.
     speedup, efficiency, phases, *others = panels = figure.subplots(2, 4).ravel()
     ranks = [row["ranks"] for row in rows]
     labels = [f"{row['ranks']}{'*' * row['oversubscribed']}" for row in rows]

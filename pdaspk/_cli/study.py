@@ -62,7 +62,6 @@ class Study:
             f"#SBATCH --job-name=pdaspk-scale-{count}",
             f"#SBATCH --ntasks={count}",
             "#SBATCH --exclusive",
-            f"#SBATCH --output={log_path(folder, count).name}",
             "set -e",
             'export OMP_NUM_THREADS="${OMP_NUM_THREADS:-1}"',
         ]

@@ -1,0 +1,17 @@
+#!/bin/bash
+# Strong scaling: one problem on 1, 2, 4, ... of the job's tasks. The arguments are those of pdaspk scale:
+#     sbatch --ntasks=64 hpc/strong.sbatch run.py --mesh 2000
+#SBATCH --job-name=pdaspk-strong
+#SBATCH --ntasks=64
+#SBATCH --exclusive
+#SBATCH --time=01:00:00
+#SBATCH --output=strong-%j.log
+set -euo pipefail
+
+# Load your modules and activate your environment here, unless the job inherits them from your shell.
+export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
+
+ranks=$SLURM_NTASKS
+for ((count = 1; count < SLURM_NTASKS; count *= 2)); do ranks+=",$count"; done
+exec "${PYTHON:-python}" -m pdaspk scale --ranks "$ranks" --folder "strong-$SLURM_JOB_ID" \
+    --launcher "${LAUNCHER:-mpiexec}" "$@"

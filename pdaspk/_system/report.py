@@ -17,6 +17,13 @@ from .._result import Stats
 
 VARIABLE = "PDASPK_REPORT"
 _path = os.path.abspath(os.environ[VARIABLE]) if os.environ.get(VARIABLE) else None
+_has_resumed = False
+
+
+def note_resumption() -> None:
+    """A resumed solve's figures include those of an earlier job, so they are no measure of this one."""
+    global _has_resumed
+    _has_resumed = True
 
 
 def append_report(comm: MPI.Comm, unknowns: int, stats: Stats) -> None:
@@ -25,7 +32,7 @@ def append_report(comm: MPI.Comm, unknowns: int, stats: Stats) -> None:
         return
     ranks = comm.gather({**stats, **whereabouts(), "memory": _peak_bytes()})
     if comm.rank == 0:
-        line = json.dumps({"unknowns": unknowns, "ranks": ranks}, default=int) + "\n"
+        line = json.dumps({"unknowns": unknowns, "resumed": _has_resumed, "ranks": ranks}, default=int) + "\n"
         try:
             with open(
                 _path, "ab", buffering=0

@@ -58,7 +58,7 @@ class Team:
         self.reductions += 1
         if self.size == 1:
             if self._fault is not None:
-                self._raise_fault()
+                raise self._agree_on_fault()
             self.alerted = self.alert
             return rule(partials, flags)
         if self.replicated and self.rank:
@@ -73,7 +73,7 @@ class Team:
             message = faults > 0, alerts > 0, None if faults else rule(sums[:count], sums[count:])
         has_fault, self.alerted, decision = self.comm.bcast(message)
         if has_fault:
-            self._raise_fault()
+            raise self._agree_on_fault()
         return decision
 
     def total(self, *partials: float) -> list[float]:
@@ -131,7 +131,10 @@ class Team:
             if len(error.args) == 1 and isinstance(error.args[0], str):
                 error.args = (f"on rank {culprit}: {error.args[0]}",)
         mark_agreed(error, self.rank)
-        raise error
+        try:
+            raise error
+        finally:
+            del error, shared  # See `_agree_on_fault`.
 
     def direct(self, worker: Any, script: Callable[[Any], T]) -> T:
         """Collective. Rank 0 runs `script(worker)`, and every rank joins in each method call that it makes.
@@ -155,7 +158,8 @@ class Team:
         first = -self.largest(-self.rank if flag else -self.size)
         return first if first < self.size else None
 
-    def _raise_fault(self) -> None:
+    def _agree_on_fault(self) -> BaseException:
+        """Returned, not raised: a frame that held its own exception would keep the solve alive."""
         culprit = self._first_rank_where(self._fault is not None)
         assert culprit is not None
         fault, self._fault = self._fault, None
@@ -174,7 +178,7 @@ class Team:
         role, cause, summary, text = report
         if not isinstance(cause, Exception):  # KeyboardInterrupt or SystemExit
             mark_agreed(cause, self.rank)
-            raise cause
+            return cause
         if self.rank == culprit and fault is not None:
             cause = fault[1]
         if self.size > 1:
@@ -185,7 +189,8 @@ class Team:
         kind = PreconditionerError if role == "preconditioner" else CallbackError
         error = kind(f"the {role} raised an exception on rank {culprit}: {summary}")
         mark_agreed(error, self.rank)
-        raise error from cause
+        error.__cause__ = cause
+        return error
 
 
 _RETURN, _RAISE = "<return>", "<raise>"

@@ -1,6 +1,6 @@
 """A job that injects faults on one rank, at calls spread over a whole solve, and checks what every rank sees.
 
-Usage: mpiexec -n 3 python faults.py LAYOUT [CALLS [LINEAR ...]]. It tries CALLS call numbers for each callback.
+Usage: mpiexec -n 3 python faults.py LAYOUT [CALLS [LINEAR ...]]. It tries CALLS calls of each callback.
 """
 
 import collections
@@ -34,7 +34,9 @@ class Saboteur:
 
     def __call__(self, role, values):
         self.calls[role] += 1
-        is_due = self.calls[role] >= self.call if "lasting" in self.kind else self.calls[role] == self.call
+        # The search for the sparsity forgives an exception at the points that it invents, so one must last.
+        lasts = "lasting" in self.kind or (self.kind, role) == ("exception", "residual")
+        is_due = self.calls[role] >= self.call if lasts else self.calls[role] == self.call
         if role == self.role and is_due and (np.size(values) or "nan" not in self.kind):
             self.has_struck = True
             if "nan" not in self.kind:
@@ -44,7 +46,7 @@ class Saboteur:
 
 
 class Model:
-    """On a ring of points, u' = (next u - u) + v - 2 u + input and 0 = v - u^2 / 2. Rank 1 may own nothing."""
+    """On a ring, u' = (next u - u) + v - 2 u + input and 0 = v - u^2 / 2. Rank 1 may own nothing."""
 
     def __init__(self, layout):
         self.points = 2 if layout == "grid" else 3

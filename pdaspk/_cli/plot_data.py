@@ -39,7 +39,7 @@ class Recording:
         names = self._file["names"].asstr()[:].tolist() if "names" in self._file else []
         if word in names:
             return int(names.index(word))
-        found = np.flatnonzero(self.indices() == int(word)) if word.isdecimal() else []
+        found: Any = np.flatnonzero(self.indices() == int(word)) if word.isdecimal() else []
         if len(found) == 0:
             some = ", ".join(map(self.name, range(min(self.columns, 20))))
             raise ValueError(f"the file has no {word!r}; it has {some}{', ...' * (self.columns > 20)}")

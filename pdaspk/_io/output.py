@@ -67,9 +67,9 @@ class Selection:
         self._width = self.length if is_grid else space.n
         shape, box = space.global_shape, space.box()
         if fields is not None:
-            self._choose(team, fields)
+            box_length = self._choose(team, fields)
             if not is_grid:
-                shape, box = (self.length,), (slice(self.start, self.start + len(self.indices)),)
+                shape, box = (self.length,), (slice(self.start, self.start + box_length),)
             elif space.fields:
                 shape, box = (*shape[:-1], self.length), (*box[:-1], slice(0, self.length))
         with team.together():
@@ -84,7 +84,8 @@ class Selection:
             return rows
         return rows.reshape(len(rows), -1, self._width)[..., self._chosen]
 
-    def _choose(self, team: Team, fields: Sequence[str | int]) -> None:
+    def _choose(self, team: Team, fields: Sequence[str | int]) -> int:
+        """Returns how many of this rank's are chosen."""
         names, known = {entry for entry in fields if isinstance(entry, str)}, self.names or []
         indices = [entry for entry in fields if isinstance(entry, int)]
         for index in indices:
@@ -104,3 +105,4 @@ class Selection:
         self.names = None if self.names is None else [known[i] for i in self._chosen]
         counts = team.comm.allgather(len(self.indices)) if self.is_split else [len(self.indices)]
         self.length, self.start = sum(counts), sum(counts[: team.rank]) if self.is_split else 0
+        return len(self.indices)

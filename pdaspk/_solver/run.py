@@ -19,3 +19,10 @@ class Run:
     t: float
     status: str = "running"
     passed: float | None = None  # Outputs are recorded up to here; None until the initial values are.
+    # A checkpoint's steps and linear solver. Until the next step, ours has not chosen its method.
+    loaded: tuple[int, str] = (-1, "")
+
+    @property
+    def linear(self) -> str:
+        steps, description = self.loaded
+        return description if steps == self.system.stats.steps else self.course.linear.description

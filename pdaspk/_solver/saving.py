@@ -37,7 +37,7 @@ def save(run: Run, path: Path, bookmark: dict[str, Any] | None) -> None:
         ],
         "kept_times": times.tolist(),
         "stats": dict(system.report()),
-        "linear": course.linear.description,
+        "linear": run.linear,
         "output": bookmark,
     }
     arrays = {
@@ -74,7 +74,7 @@ def restore(run: Run, archive: Archive, kept_times: list[float]) -> None:
     if run.status in ("running", "finished"):
         run.status = "finished" if run.t == options.end else "running"
     _restore_stats(run, record["stats"])
-    course.linear.description = record["linear"]
+    run.loaded = system.stats.steps, record["linear"]
     state = record["controller"]
     course.resume(record["course"], state and State(**state | {"spans": tuple(state["spans"])}))
 

@@ -23,6 +23,8 @@ class Solver:
     Close it, or use it in a `with` block.
     """
 
+    _is_closed = False
+
     def __init__(self, problem: Problem, t_span: Any, **options: Any) -> None:
         with Opening(problem) as opening:
             opening.start(t_span, options)
@@ -119,8 +121,9 @@ class Solver:
         if run.status in ("running", "event") and not self._is_closed:  # Its spare row may be written again.
             y, yp = y.copy(), yp.copy()
         y, yp = y.reshape(len(t), *shape), yp.reshape(len(t), *shape)
-        events, linear = list(self._course.events), self._course.linear.description
-        return Result(t, y, yp, run.status, self.stats, events, linear, self._system.space)
+        return Result(
+            t, y, yp, run.status, self.stats, list(self._course.events), run.linear, self._system.space
+        )
 
     def close(self) -> None:
         """Close the files, and free the PETSc objects. The attributes and `result()` stay readable."""
@@ -148,7 +151,7 @@ class Solver:
         self._run, self._chores, self._keeps_t_eval = opening.run, opening.chores, opening.keeps_t_eval
         self._system, self._options, self._course = self._run.system, self._run.options, self._run.course
         self._system.resources.belong_to(self)
-        self._has_chores, self._is_closed = opening.has_chores, False
+        self._has_chores = opening.has_chores
         self._state: tuple[Array, Array] | None = None
         with self._working():
             opening.find_state()

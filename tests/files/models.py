@@ -1,5 +1,6 @@
 """One problem in each layout. Every unknown decays at a rate of its own, or is twice one that does."""
 
+import h5py
 import numpy as np
 from mpi4py import MPI
 
@@ -57,3 +58,17 @@ def decay(layout, comm=MPI.COMM_WORLD, spy=lambda t: None, scale=1.0):
 def whole(result):
     """All of result.y, on every rank."""
     return result._space.comm.bcast(result.gather())
+
+
+def contents(path, comm=MPI.COMM_SELF):
+    """An output file's datasets and attributes, by plain h5py."""
+    comm.Barrier()
+    with h5py.File(path) as file:
+        found = {name: item[()] for name, item in file.items() if isinstance(item, h5py.Dataset)}
+        found |= {**file.attrs, "stats": dict(file["stats"].attrs)}
+    comm.Barrier()
+    return found | {"names": [name.decode() for name in found.get("names", ())]}
+
+
+def crossing(time, **options):
+    return pdaspk.Event(lambda t, y, yp: t - time, reduce="max", **options)

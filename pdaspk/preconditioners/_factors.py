@@ -87,7 +87,8 @@ class Coupling:
         self._blocks = blocks = Blocks(len(dense), size)
         blocks.assign(dense)
         return blocks.invert(
-            blocks.diagonal().ravel() + point.cj * terms.mass + terms.is_algebraic, point.weights
+            blocks.diagonal().ravel() + np.where(terms.is_algebraic, 1.0, point.cj * terms.mass),
+            point.weights,
         )
 
     def solve(self, point: Point, z: Array) -> None:

@@ -31,11 +31,15 @@ class Diagnosis:
             return
         space, fields = self._system.space, self._fields
         self._check_lines(matrix, mass, np.bincount(entries.rows, entries.values != 0, space.n) > 0)
-        anchors = []  # For each field, how many equations would notice if a constant were added to it.
+        anchors: list[
+            float
+        ] = []  # For each field, how many equations would notice if a constant were added to it.
         for field in range(fields):
             rows, _, values = entries.keeping(entries.columns % fields == field)
             sums, sizes = (np.bincount(rows, terms, space.n) for terms in (values, np.abs(values)))
-            anchors.append(np.count_nonzero(np.abs(sums) > _CANCELLED * sizes) + mass[field::fields].any())
+            anchors.append(
+                np.count_nonzero(np.abs(sums) > _CANCELLED * sizes) + np.count_nonzero(mass[field::fields])
+            )
         for field, count in enumerate(self._system.team.total(*anchors)):
             if not count:
                 name = repr(space.fields[field]) if space.fields else field

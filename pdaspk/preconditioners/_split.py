@@ -88,6 +88,9 @@ class _Form:
 
     def _build(self, system: System) -> Preconditioner:
         split = self.split
+        system.team.require_same(
+            form=self.form, spatial=self.spatial, scale_constraints=self.scale_constraints
+        )
         fields = species_count(system, split.fields)
         built: Preconditioner
         if self.form == "R" or split.transport is None:

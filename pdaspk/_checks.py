@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-Array = NDArray[np.float64]
+Array = NDArray[Any]  # of floats; NumPy 1's and 2's stubs disagree on their precision
 Mask = NDArray[np.bool_]
 Indices = NDArray[np.int64]
 

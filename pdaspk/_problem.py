@@ -159,6 +159,7 @@ def _names(names: Any, space: Space) -> list[str] | None:
         return None
     if isinstance(names, str) or not np.iterable(names) or not all(isinstance(name, str) for name in names):
         raise TypeError("names must be a list of strings")
+    names = list(names)
     count, what = (max(len(space.fields), 1), "field") if space.grid else (space.n, "owned unknown")
     if len(names) != count:
         raise ValueError(f"names must have one entry for each {what} ({count}), not {len(names)}")

@@ -91,7 +91,7 @@ class Grid:
         directions = np.eye(len(weights), dtype=int).tolist()
         total = self.shift(haloed, *[0] * len(weights)) * (-2 * sum(weights))
         for weight, forward in zip(weights, directions, strict=True):
-            pair = self.shift(haloed, *forward) + self.shift(haloed, *[-k for k in forward])
+            pair: Array = self.shift(haloed, *forward) + self.shift(haloed, *[-k for k in forward])
             pair *= weight
             total += pair
         return total
@@ -111,9 +111,9 @@ class GridSpace(Space):
         self.global_shape, self.local_shape = grid.shape + field_axis, haloed + field_axis
         self.n_local = math.prod(self.local_shape)
         self.run, self.run_starts = grid._lengths[-1] * width, row_starts(grid._lengths, grid.halo) * width
-        points, numbers = ghost_points(grid._boxes, grid.box, grid.halo, grid.boundary)
-        self.ghost_positions = (points[:, None] * width + np.arange(width)).ravel()
-        self.ghost_indices = (numbers[:, None] * width + np.arange(width)).ravel()
+        positions, numbers = ghost_points(grid._boxes, grid.box, grid.halo, grid.boundary)
+        self.ghost_positions = np.add.outer(positions * width, np.arange(width)).ravel()
+        self.ghost_indices = np.add.outer(numbers * width, np.arange(width)).ravel()
 
     def box(self) -> tuple[slice, ...]:
         return self.grid.box + ((slice(0, len(self.fields)),) if self.fields else ())
@@ -128,7 +128,7 @@ class GridSpace(Space):
 
 def row_starts(lengths: tuple[int, ...], halo: int) -> Indices:
     """Where each row of a box begins, in the flattened box with its halo."""
-    rows = np.ix_(*(np.arange(halo, halo + length) for length in lengths[:-1]), [halo])
+    rows = np.ix_(*(np.arange(halo, halo + length) for length in lengths[:-1]), np.array([halo]))
     return np.ravel(np.ravel_multi_index(rows, [max(length + 2 * halo, 1) for length in lengths])).astype(
         np.int64
     )

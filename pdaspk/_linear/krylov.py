@@ -11,6 +11,7 @@ from .._control.controller import KRYLOV_STALE_RATIO
 from .._control.rules import NEWTON_TOLERANCE
 from .._control.staleness import Staleness
 from .._parallel.runtime import PETSc
+from .._parallel.threads import use_one_blas_thread
 from .._system.interfaces import Point, Preconditioner
 from .._system.system import System
 from ..preconditioners._choose import build_preconditioner, check_preconditioner
@@ -69,6 +70,7 @@ class KrylovSolver:
     def __init__(self, system: System, options: Krylov, preconditioner: Preconditioner) -> None:
         self._system, self._preconditioner = system, preconditioner
         self.tolerance = options.tolerance
+        use_one_blas_thread(system.resources)
         self._operator = ScaledOperator(system, preconditioner)
         self._amplification, self._solves_until_measurement = 1.0, 0
         self._setup_cj = 0.0
@@ -83,6 +85,7 @@ class KrylovSolver:
             options.basis or max(system.rules.krylov_basis, options.orthogonalize or 0), system.space.size
         )
         window = min(options.orthogonalize or basis, basis)
+        self._basis = basis
         self._own = TruncatedGmres(basis, window)
         if window < basis or system.rules.original_krylov:
             ksp.setType("python")
@@ -169,8 +172,9 @@ class KrylovSolver:
         ksp.solve(self._right_side, self._solution)
         iterations = ksp.getIterationNumber()
         stats.linear += iterations
-        # PETSc's GMRES takes one norm at the start, then one block of inner products and one norm an iteration.
-        stats.reductions += self._own.reductions if self._is_own else 1 + 2 * iterations
+        # PETSc's GMRES takes one norm at the start, and two reductions for each iteration and each restart.
+        restarts = max(iterations - 1, 0) // self._basis
+        stats.reductions += self._own.reductions if self._is_own else 1 + 2 * (iterations + restarts)
         self._own.reductions = 0
         # A method that is told to stop after a count reports success, whatever its residual.
         return bool(ksp.getConvergedReason() > 0 and ksp.getResidualNorm() <= goal)

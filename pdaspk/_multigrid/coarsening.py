@@ -113,9 +113,9 @@ class Coarsening:
             for length, is_paired, part in zip(self.fine.lengths, self._paired, self._part, strict=True)
         ]
         first = 1 + (self._part[-1].start if self._gathers else 0)
-        return np.ravel(np.ravel_multi_index(np.ix_(*places[:-1], [first]), self.coarse.haloed)).astype(
-            np.int64
-        )
+        return np.ravel(
+            np.ravel_multi_index(np.ix_(*places[:-1], np.array([first])), self.coarse.haloed)
+        ).astype(np.int64)
 
 
 def _firsts(cuts: Indices, step: int) -> Indices:

@@ -31,7 +31,10 @@ class LinearSolver(Protocol):
     is_direct: bool
     has_setup: bool
     tolerance: float  # of an iterative solve, as a fraction of Newton's
-    is_stale: bool  # a new set-up would pay for itself
+
+    @property
+    def is_stale(self) -> bool:
+        """Whether a new set-up would pay for itself. Not collective."""
 
     def setup(self, point: Point, struggling: bool = False) -> Cause | None:
         """Factorise A or build its preconditioner. A failure's cause is the same on all ranks.

@@ -23,10 +23,10 @@ _SINGULAR_GROWTH = 1e15
 class Blocks:
     """`entries` is (tile, row, column, lane). Vectors are (point, field), or flat. Nothing here communicates."""
 
-    def __init__(self, points: int, size: int) -> None:
-        self.points, self.size = points, size
+    def __init__(self, points: int, size: int, *, is_double: bool = False) -> None:
+        self.points, self.size, self._precision = points, size, "f8" if is_double else "f4"
         self.entries = np.zeros((-(-points // LANES), size, size, LANES))
-        self._inverses = np.zeros(self.entries.shape, dtype=np.float32)
+        self._inverses = np.zeros(self.entries.shape, dtype=self._precision)
         self._multiply = _multiplier(size)
 
     def dense(self) -> Array:
@@ -60,7 +60,7 @@ class Blocks:
         self._multiply(self._inverses, r.reshape(-1), z.reshape(-1))
 
     def forget(self) -> None:
-        self._inverses = np.zeros(self.entries.shape, dtype=np.float32)
+        self._inverses = np.zeros(self.entries.shape, dtype=self._precision)
 
     def _shaped(self, vector: Array) -> Array:
         return vector.reshape(self.points, self.size)
@@ -85,7 +85,7 @@ def _set_column(entries: Array, column: int, after: Array, before: Array, increm
 
 @cache
 def _multiplier(size: int) -> Any:
-    """With the block size a constant, the compiler unrolls the sum over a group of columns, and keeps it in registers."""
+    """With the size a constant, the compiler unrolls the sum over a group of columns, and keeps it in registers."""
     group = max(count for count in range(1, _LARGEST_GROUP + 1) if size % count == 0)
 
     @kernel

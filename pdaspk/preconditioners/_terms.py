@@ -54,7 +54,7 @@ class ReactionTerm:
 
     def __init__(self, system: System, reaction: Callable[..., Any], fields: int) -> None:
         self._system, self._fill = system, filler("reaction", reaction, ("t", "y"))
-        self.blocks = Blocks(system.space.n // fields, fields)
+        self.blocks = Blocks(system.space.n // fields, fields, is_double=system.rules.original_krylov)
 
     def evaluate(self, point: Point) -> bool:
         """False if the reaction raised. Values that are not finite are left for the inversion to find."""

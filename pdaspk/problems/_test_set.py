@@ -1,4 +1,4 @@
-"""Small stiff problems. Equations and end values are from Mazzia and Magherini, Test Set for IVP Solvers, 2.4 (2008)."""
+"""Small stiff problems, with their end values, from Mazzia and Magherini, Test Set for IVP Solvers, 2.4 (2008)."""
 
 import math
 from typing import Any

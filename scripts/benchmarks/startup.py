@@ -9,7 +9,7 @@ import time
 
 from pairing import PAIRS, header, row
 
-DEPENDENCIES = "import numpy, scipy.sparse, scipy.linalg, numba, h5py; from mpi4py import MPI; from petsc4py import PETSc"
+DEPENDENCIES = "import numpy, scipy.sparse, scipy.linalg, numba, h5py, mpi4py.MPI, petsc4py.PETSc"
 SOLVE = "import pdaspk.problems as p, pdaspk; e = p.{}; pdaspk.solve(e, (0, 1), linear={})"
 SCRIPTS = {
     "Robertson": SOLVE.format("robertson()", None),

@@ -39,7 +39,7 @@ class Assembly:
 
 @kernel
 def equilibrate(indptr: Indices, slots: Indices, values: Array, scales: Array, summed: Array) -> bool:
-    """Add up the entries, with each row scaled to a largest entry of 1. Says whether every row has a nonzero."""
+    """Add up the entries, with each row scaled to a largest entry of 1. False if a row is all zero."""
     for k in range(len(summed)):
         summed[k] = 0.0
     regular = True
@@ -91,7 +91,7 @@ class PetscSolver:
         solution[:] = self._solution.array_r
 
     def works(self) -> bool:
-        """Set up, and say whether a trial is finite on this rank. Old PETSc shows a zero pivot in no other way."""
+        """Set up, and say whether a trial is finite here. Only that shows a zero pivot in PETSc 3.18."""
         self._right_side.array[:] = np.cos(np.arange(*self._right_side.getOwnershipRange()))
         self.pc.setUp()
         self.pc.apply(self._right_side, self._solution)

@@ -1,8 +1,8 @@
 """Compare a Jacobian with a difference in one random direction, and trace a disagreement to its entry.
 
-A row that disagrees is only a suspect, since kinks, curvature and rounding disagree too. A pattern is wrong only
-if the row changes while all its known columns stand still. A value is wrong only if it lies well outside the
-differences of its own column, taken in both directions and at two lengths.
+A row that disagrees is only a suspect, since kinks, curvature and rounding disagree too. A pattern is wrong
+only if the row changes while all its known columns stand still. A value is wrong only if it lies well outside
+the differences of its own column, taken in both directions and at two lengths.
 """
 
 from typing import NamedTuple
@@ -16,6 +16,7 @@ from .prober import Prober, scatter
 
 _SUSPICIOUS = 1e-4  # of the sum of a row's terms
 _ROUNDOFFS = 100.0
+_TIMES_THE_UNREST = 30.0
 _SUSPECTS = 3
 _WRONG = 0.05  # of an entry
 _LENGTHS = (1.0, -1.0, 30.0, -30.0)
@@ -61,10 +62,12 @@ class Check:
         for row in self._suspects:
             outside = (prober.indices >= 0) & (row is not None)
             known = self._positions[self._entries(row)]
-            # A band has one position for each unknown; other patterns may lack one of its copies.
-            outside &= ~np.isin(prober.indices, prober.indices[known]) if self._is_given() else True
+            if prober.system.problem.sparsity is not None:  # A band lists an unknown for all its copies.
+                outside &= ~np.isin(prober.indices, prober.indices[known])
             outside[known] = False
-            is_missing = abs(self._error(row, outside)) > 0
+            unrest = abs(self._error(row, np.zeros_like(outside)))  # A residual need not be repeatable.
+            noise = 0.0 if row is None else self._noise[row] + _TIMES_THE_UNREST * unrest
+            is_missing = abs(self._error(row, outside)) > noise
             if prober.team.any(is_missing):
                 moves = self._narrow(row, outside)
                 return self._agree(row if is_missing else None, moves, 0.0, self._slope(row, moves, 1.0))
@@ -87,9 +90,6 @@ class Check:
             if self._prober.team.any(is_wrong):
                 return self._agree(row if is_wrong else None, moves, stated, slopes[0] if is_wrong else 0.0)
         return None
-
-    def _is_given(self) -> bool:
-        return self._prober.system.problem.sparsity is not None
 
     def _entries(self, row: int | None) -> slice:
         return slice(0, 0) if row is None else slice(*self._pattern.indptr[row : row + 2])

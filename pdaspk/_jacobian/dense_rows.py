@@ -1,8 +1,9 @@
-"""Rows that colouring cannot help with: those that use very many unknowns, or reach other ranks past the ghosts.
+"""Rows that colouring cannot help: they use very many unknowns, or reach other ranks past the ghosts.
 
-One such row would give every column its own colour. So their entries are kept from one Jacobian to the next for
-as long as they predict a random difference. When they do not, they are measured for runs of columns, as if equal
-within a run, and the runs are shortened until they do. A sum or a mean is then exact after a few calls.
+One such row would give every column its own colour. So their entries are kept from one Jacobian to the next
+for as long as they predict a random difference. When they do not, they are measured for runs of columns, as
+if equal within a run, and the runs are shortened until they do. A sum or a mean is then exact after a few
+calls.
 """
 
 import numpy as np
@@ -100,9 +101,9 @@ class DenseRows:
         self._warned, prober = True, self._prober
         name = prober.team.largest(prober.space.describe(self.rows[0]) if self.rows.size else "")
         prober.team.warn(
-            f"{len(self._own)} dense equation(s), such as that of {name}, cost {calls} residual calls for one "
-            "Jacobian, and will again whenever their derivatives change. They use many unknowns, or use other "
-            "ranks' unknowns that are not listed as ghosts. To avoid this, list those ghosts, give "
+            f"{len(self._own)} dense equation(s), such as that of {name}, cost {calls} residual calls for "
+            "one Jacobian, and will again whenever their derivatives change. They use many unknowns, or "
+            "other ranks' unknowns that are not ghosts. To avoid this, list those as ghosts, give "
             "Problem(jacobian=...), or build a long sum from partial sums that are unknowns of their own"
         )
 

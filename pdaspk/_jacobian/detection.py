@@ -1,14 +1,15 @@
 """Find which rows depend on which positions, by group testing.
 
-Each row keeps a list of the blocks of columns that it may depend on. A round cuts every block in four, deals the
-pieces into a few groups at random and moves one group at a time. A row that does not change cannot depend on any
-piece in that group. With k entries in a row this takes O(k log n) calls, however the unknowns are ordered.
+Each row keeps a list of the blocks of columns that it may depend on. A round cuts every block in four, deals
+the pieces into a few groups at random and moves one group at a time. A row that does not change cannot depend
+on any piece in that group. With k entries in a row this takes O(k log n) calls, however the unknowns are
+ordered.
 """
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .._checks import Indices, Mask
+from .._checks import Array, Indices, Mask
 from .._parallel.jit import kernel
 from .._system.interfaces import Point
 from .coloring import color
@@ -21,7 +22,6 @@ _JITTER = 1e-2
 # Enlarges the increments of a Jacobian, so that weak couplings show above rounding.
 _MAGNIFICATION = 64.0
 _SAMPLES = 16
-_HITS_OF_DENSE_ROW = 4
 
 
 def aim_nearby(prober: Prober, point: Point) -> None:
@@ -33,6 +33,7 @@ def aim_nearby(prober: Prober, point: Point) -> None:
     start, exists = prober.base.copy(), prober.indices >= 0
     away, floor = np.where(start < 0, -1.0, 1.0), np.abs(prober.shift)
     size = _JITTER * np.abs(start)
+    size[1] = np.maximum(*size)  # Where y is huge, so are the terms beside y'.
     inwards = np.where(start == 0, 1.0, -away)
     noise = np.stack([scatter(prober.indices, seed) for seed in range(1, 5)]).reshape(2, 2, -1)
     for reach in (
@@ -57,12 +58,15 @@ def aim_here(prober: Prober, point: Point) -> None:
 
 
 def _settle(prober: Prober) -> bool:
-    prober.reference = prober.value(0.0)
-    return not prober.team.any(not np.isfinite(prober.change(1.0)).all())
+    """Collective. Whether the model is defined at both ends of the probes."""
+    with prober.quietly((Exception,)):
+        prober.reference = prober.value(0.0)
+        change = prober.change(1.0)
+    return not prober.team.any(not np.isfinite(change).all())
 
 
-def sample_rows(prober: Prober) -> tuple[Mask, float]:
-    """Collective. Move a few single columns. Returns the rows that look dense, and how full the others are."""
+def sample_rows(prober: Prober) -> Array:
+    """Collective. The share of the columns that each row uses, from a sample; 0 if there are few."""
     n, positions = prober.space.n, np.flatnonzero(prober.indices >= 0)
     hits = np.zeros(n)
     is_wide = len(positions) > _WIDTH_TO_PROBE_SINGLY
@@ -73,7 +77,7 @@ def sample_rows(prober: Prober) -> tuple[Mask, float]:
         if is_wide:
             groups[positions[places]] = strata
         hits = np.unpackbits(prober.responses(groups), axis=1, count=n, bitorder="little").sum(axis=0)
-    return hits >= _HITS_OF_DENSE_ROW, float(hits.sum()) / max(_SAMPLES * n, 1)
+    return hits / _SAMPLES
 
 
 def detect(prober: Prober, skipped: Mask) -> Pattern | None:
@@ -104,7 +108,7 @@ def detect(prober: Prober, skipped: Mask) -> Pattern | None:
 
 
 def _deal(blocks: int, longest_row: int, seed: int) -> Indices:
-    """Deal blocks into as many groups as a row has blocks. Near blocks, which often share a row, stay apart."""
+    """Deal blocks into as many groups as a row has blocks. Near ones often share a row, so stay apart."""
     numbers = np.arange(blocks)
     count = max(longest_row, 1)
     return (numbers + (scatter(numbers // count, seed) * count).astype(np.int64)) % count

@@ -10,6 +10,7 @@ from .._parallel.jit import kernel
 
 CLASSIC, FLOORED, HYBRID, ENLARGED = range(4)
 FORMULAS = {"classic": CLASSIC, "floored": FLOORED, "hybrid": HYBRID}
+COARSE = 0.01
 NONE_HELD = np.zeros(0, dtype=bool)
 
 _ROOT_ROUNDOFF = math.sqrt(ROUNDOFF)
@@ -30,9 +31,12 @@ def increments(
     cj: float,
     held: Mask,
     out: Array,
-) -> None:
-    """Put the changes of y in out[0], and those of y' in out[1]. A `sign` of -1 reverses them."""
-    largest = 0.0
+) -> bool:
+    """Put the changes of y in out[0], and those of y' in out[1]. A `sign` of -1 reverses them.
+
+    Says whether some increment is coarse: not small beside its unknown, which is far below its tolerance.
+    """
+    largest, has_coarse = 0.0, False
     for j in range(len(y)):
         largest = max(largest, abs(y[j]))
     for j in range(len(y)):
@@ -59,3 +63,5 @@ def increments(
             moved = y[j] + step
             step = math.copysign(abs(moved), moved if moved != 0 else 1.0) - y[j]
             out[0, j], out[1, j] = step, cj * step
+            has_coarse |= 0 < COARSE * abs(y[j]) < size
+    return has_coarse

@@ -13,14 +13,17 @@ from .._system.system import System
 from .assembly import Assembly, PetscMatrix
 from .check import Check, Finding
 from .dense_rows import DenseRows
-from .patterns import Columns, Pattern
+from .patterns import Banded, Columns, Pattern
 from .prober import Prober
 from .supplied import Supplied, joined, positions_of
 from .survey import Survey, extended, survey
 
-_COLORS_WORTH_A_WARNING = 500
+# Many colours deserve a warning if few rows cause them, and very many always do.
+_MANY_COLORS, _VERY_MANY_COLORS = 100, 500
 # On a Grid the first repair widens the stencil, and the second looks beyond it.
 _REPAIRS = 2
+# Larger problems pay for a second sweep only once Newton's method has had trouble.
+_SIZE_TO_EXTRAPOLATE = 200
 
 
 class Structure(NamedTuple):
@@ -36,8 +39,8 @@ class Structure(NamedTuple):
 class Jacobian:
     """After `evaluate`, `indptr`, `positions` and `values` hold this rank's rows of A.
 
-    A column is a position in the local array, so a ghost is apart from the unknown that it copies, and entries
-    for one unknown add up. An unknown that the residual does not see has the position n_local + its index.
+    A column is a position in the local array, so a ghost is apart from the unknown that it copies, and
+    entries for one unknown add up. One that the residual does not see has the position n_local + its index.
     `version` changes whenever the pattern does on any rank.
     """
 
@@ -64,6 +67,7 @@ class Jacobian:
         self._structure: Structure | None = None
         self._survey: Survey | None = None
         self._is_first = self._can_grow = True
+        self._has_struggled = False
 
     def analyse(self, point: Point) -> Structure:
         """Collective. Find the pattern and its colouring, unless they are known."""
@@ -87,6 +91,7 @@ class Jacobian:
                 "linear=Krylov() with a preconditioner that needs no Jacobian, or give Problem a sparsity or "
                 "jacobian that leaves out the weak couplings"
             )
+        self._has_struggled |= struggling
         left = system.clock.switch("jacobian")
         try:
             worked = self._call_supplied(point) if is_supplied else self._difference(point, enlarged)
@@ -165,10 +170,12 @@ class Jacobian:
     def _difference(self, point: Point, enlarged: bool) -> bool:
         assert self._survey is not None
         prober, pattern, values = self._prober, self._survey.pattern, self._colored_values
-        if self._plan.count > _COLORS_WORTH_A_WARNING:
+        if self._plan.count > _MANY_COLORS:
             self._warn_of_colors()
         if not prober.differences(point, pattern, self._plan, values, enlarged):
             return False
+        if self._has_struggled or self._space.size <= _SIZE_TO_EXTRAPOLATE:
+            prober.extrapolate(pattern, self._plan, values)
         if self._dense is None:
             return True
         indices, block = self._dense.evaluate()
@@ -215,7 +222,7 @@ class Jacobian:
         fault = (
             f"sparsity leaves out {entry}, which is about {finding.measured:.3g}"
             if self._survey
-            else f"jacobian gives {finding.stated:.6g} for {entry}, but differences give {finding.measured:.6g}"
+            else f"jacobian gives {finding.stated:.6g} for {entry}, not {finding.measured:.6g}"
         )
         self._team.warn(
             f"{fault} (dF/dy + cj dF/dy' at t = {self._system.user_time(point.t):.6g}, cj = {point.cj:.6g}). "
@@ -223,9 +230,14 @@ class Jacobian:
         )
 
     def _warn_of_colors(self) -> None:
-        if not self._has_warned_of_colors and not isinstance(self._system.problem.sparsity, str):
+        assert self._structure is not None
+        colors = self._plan.count
+        is_due = colors > _VERY_MANY_COLORS or 4 * self._structure.nonzeros < colors * self._space.size
+        is_declared = isinstance(self._system.problem.sparsity, str | Banded)
+        if is_due and not is_declared and not self._has_warned_of_colors:
             self._has_warned_of_colors = True
             self._team.warn(
-                f"each Jacobian costs {self._plan.count} residual calls, because some equations use very many "
-                'unknowns. Give Problem(jacobian=...), use linear=Krylov(), or accept it with sparsity="dense"'
+                f"each Jacobian costs {colors} residual calls, because some equations use very many "
+                "unknowns. Give Problem(jacobian=...), use linear=Krylov() with a preconditioner that "
+                'needs no Jacobian, or accept the cost with sparsity="dense"'
             )

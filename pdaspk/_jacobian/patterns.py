@@ -66,6 +66,13 @@ class Pattern(NamedTuple):
         keys = np.union1d(self.rows() * width + self.positions, other.rows() * width + other.positions)
         return Pattern.of(np.bincount(keys // width, minlength=len(self.indptr) - 1), keys % width)
 
+    def square(self) -> Any:
+        """As a square SciPy matrix, whose values number the entries from 1."""
+        import scipy.sparse
+
+        n, numbers = len(self.indptr) - 1, np.arange(1, len(self.positions) + 1)
+        return scipy.sparse.csr_matrix((numbers, self.positions, self.indptr), (n, n))
+
     def equals(self, other: "Pattern") -> bool:
         return self is other or all(map(np.array_equal, self, other))
 
@@ -81,7 +88,7 @@ def ranges(starts: Indices, counts: Indices) -> Indices:
 
 
 class Columns:
-    """Translates between positions and some numbering of the unknowns. Several positions may share a number."""
+    """Translates between positions and some numbering of the unknowns. Positions may share a number."""
 
     def __init__(self, space: Space, numbers: Indices) -> None:
         self.numbers, self.owned = numbers, space.owned_positions()

@@ -1,7 +1,7 @@
 """Move groups of unknowns, and see how the residual responds.
 
-A rank moves its copies of the ghosts itself. So a probe needs no message, and each rank groups its columns as it
-likes. All ranks make the same number of calls, because a residual may communicate.
+A rank moves its copies of the ghosts itself. So a probe needs no message, and each rank groups its columns
+as it likes. All ranks make the same number of calls, because a residual may communicate.
 """
 
 import warnings
@@ -19,12 +19,15 @@ from .._parallel.runtime import MPI
 from .._system.interfaces import Point
 from .._system.system import System
 from ..errors import Retry
-from .increments import ENLARGED, FORMULAS, HYBRID, NONE_HELD, increments
+from .increments import COARSE, ENLARGED, FORMULAS, HYBRID, NONE_HELD, increments
 from .patterns import Pattern
 
 # With no layout, ranks share out a sweep of this many calls, or one that takes this long.
 _CALLS_WORTH_SHARING = 32
 _SECONDS_WORTH_SHARING = 2e-4
+
+Errors = tuple[type[Exception], ...]
+_DOMAIN_ERRORS = (ValueError, ArithmeticError, AssertionError, IndexError)
 
 
 class Plan:
@@ -61,7 +64,7 @@ def scatter(numbers: Indices, seed: int) -> Array:
 class Prober:
     """Calls F at `base`, with some positions moved by `shift`. Both hold y and y', with ghosts."""
 
-    def __init__(self, system: System) -> None:
+    def __init__(self, system: System, increment: str | None = None) -> None:
         self.system, self.space, self.team = system, system.space, system.team
         self.indices = self.space.local_indices()
         self.base, self.shift = np.zeros_like(system.local), np.zeros_like(system.local)
@@ -69,12 +72,13 @@ class Prober:
         self.reference = self._out = np.empty(self.space.n)  # F at `base`
         self._owned_shift = np.empty((2, self.space.n))
         self._owned_shifts = tuple(self._owned_shift)
-        self._formula = FORMULAS[system.rules.increment]
-        self._quiet = False
+        self._formula = FORMULAS[increment or system.rules.increment]
+        self._has_coarse = False
+        self._forgiven: Errors = ()
 
     def aim(self, point: Point, enlarged: bool = False, sign: float = 1.0) -> None:
         """Collective. Prepare to take differences at `point`."""
-        increments(
+        self._has_coarse = increments(
             ENLARGED if enlarged else self._formula,
             sign,
             point.y,
@@ -96,15 +100,15 @@ class Prober:
         return np.where(self.shift[0] != 0, self.shift[0], self.shift[1] / (self.cj or 1.0))
 
     @contextmanager
-    def quietly(self) -> Iterator[None]:
-        """At points of our own invention, the residual's warnings and exceptions are not the user's concern."""
-        was_quiet, self._quiet = self._quiet, True
+    def quietly(self, forgiven: Errors = _DOMAIN_ERRORS) -> Iterator[None]:
+        """At points of our own invention, warnings and `forgiven` errors are not the user's concern."""
+        before, self._forgiven = self._forgiven, forgiven
         try:
             with np.errstate(all="ignore"), warnings.catch_warnings():
                 warnings.simplefilter("ignore")
                 yield
         finally:
-            self._quiet = was_quiet
+            self._forgiven = before
 
     def value(self, factors: Any) -> Array:
         """Collective. F at base + factors * shift; NaN if it is refused."""
@@ -135,7 +139,7 @@ class Prober:
             self._gather(plan.changes, plan.entry_starts[cuts])
 
     def responses(self, groups: Indices) -> NDArray[np.uint8]:
-        """Collective. For each group of positions, a bit for each row: whether it changes when the group moves."""
+        """Collective. A bit for each group of positions and each row: whether the row responds."""
         count = self.most(groups.max(initial=-1) + 1)
         bits = np.empty((count, -(-self.space.n // 8)), dtype=np.uint8)
         cuts = self._share_out(count)
@@ -157,6 +161,22 @@ class Prober:
             if not self.team.any(not finite):
                 return True
         return False
+
+    def extrapolate(self, pattern: Pattern, plan: Plan, values: Array) -> None:
+        """Collective. After `differences`, take the curvature out of the columns whose increments are coarse.
+
+        In kinetics a species far below `atol` may still set the slowest rate, through a term of second order.
+        """
+        if self._formula != HYBRID or not self.most(self._has_coarse):
+            return
+        doubled = np.empty_like(values)
+        self.shift *= 2
+        with self.quietly():
+            self.sweep(plan)
+        if _divide(plan.changes, plan.entries, pattern.positions, self.shift, self.cj, doubled):
+            is_coarse = np.abs(self.shift[0]) > COARSE * np.abs(self.base[0])
+            values += (values - doubled) * is_coarse[pattern.positions]
+        self.shift /= 2
 
     @cached_property
     def far_rows(self) -> Mask:
@@ -183,7 +203,7 @@ class Prober:
         return independent
 
     def _share_out(self, count: int) -> list[int]:
-        """Where each rank's share of the calls begins, then `count`; [0, count] if every rank makes them all."""
+        """Where each rank's share of the calls begins, then `count`; [0, count] if none are shared."""
         size = self.team.size
         if size == 1 or self.space.distributed or count < 2:
             return [0, count]
@@ -210,7 +230,7 @@ class Prober:
 
     def _call(self, out: Array) -> None:
         system = self.system
-        if not self._quiet:
+        if not self._forgiven:
             system.call(self.t, out)
             return
         fill = system._fill
@@ -218,7 +238,7 @@ class Prober:
         def forgiving(*arguments: Any) -> None:
             try:
                 fill(*arguments)
-            except Exception as error:
+            except self._forgiven as error:
                 raise Retry from error
 
         system._fill = forgiving

@@ -31,7 +31,7 @@ class Stencil:
     def detect(self, skipped: Mask) -> None:
         """Collective. Add the couplings that any row but the `skipped` shows.
 
-        Each call moves one field at points a stencil's width apart, so a row that changes has only one suspect.
+        Each call moves one field at points a stencil's width apart, so a row that changes has one suspect.
         """
         prober, period = self._prober, 2 * self._halo + 1
         for phase in self.offsets + self._halo:

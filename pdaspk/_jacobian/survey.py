@@ -1,10 +1,10 @@
-"""Settle on a pattern and a colouring: take the user's, or detect one and extend it when it proves too small."""
+"""Settle on a pattern and a colouring: take the user's, or detect one and extend it as needed."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from .._checks import Indices, Mask
+from .._checks import Array, Indices, Mask
 from .._system.interfaces import Point
 from .coloring import color
 from .detection import aim_here, aim_nearby, detect, sample_rows
@@ -25,9 +25,10 @@ from .stencil import Stencil
 _ALWAYS_DENSE = 30
 _NEARLY_FULL = 0.7
 _MOST_DENSE_ROWS = 32
-# A row of the user's pattern is dense if it is this long, and has this share of the columns.
-_DENSE_LENGTH = 100
+# A row is dense if it has this share of the columns, and is long or far fuller than the others.
 _DENSE_SHARE = 0.25
+_DENSE_LENGTH = 100
+_TIMES_THE_OTHERS = 10
 
 
 class Survey(NamedTuple):
@@ -72,16 +73,16 @@ def extended(prober: Prober, point: Point, old: Survey) -> Survey | None:
             old.stencil.detect(old.dense_rows)
             if old.stencil.couplings.sum() > known:
                 return _of_stencil(prober, old.stencil, old.dense_rows)
-        dense = old.dense_rows | _if_few(sample_rows(prober)[0])
+        dense = old.dense_rows | _standing_out(sample_rows(prober))
         found = detect(prober, dense)
     return None if found is None else _colored(prober, found.union(old.pattern, prober.space.n_local), dense)
 
 
 def _detected(prober: Prober, far: Mask) -> Survey | None:
     space = prober.space
-    looks_dense, fullness = sample_rows(prober)
-    dense = far | _if_few(looks_dense)
-    if prober.most((looks_dense & ~dense).any()):
+    shares = sample_rows(prober)
+    dense, fullness = far | _standing_out(shares), shares.sum() / max(space.n, 1)
+    if prober.most(np.any((shares >= _DENSE_SHARE) & ~dense)):
         if prober.most(fullness * space.n * space.n_local > entry_limit(space.n)):
             return None
         if not prober.most(space.n and fullness < _NEARLY_FULL):
@@ -110,6 +111,12 @@ def _colored(
         return None
     pattern = pattern.without_rows(dense)
     return Survey(pattern, color(pattern, prober.space.n_local), dense, is_complete)
+
+
+def _standing_out(shares: Array) -> Mask:
+    """The rows that look dense, by more than chance would explain."""
+    others = shares[shares < _DENSE_SHARE].sum() / max(len(shares), 1)
+    return _if_few(shares >= _DENSE_SHARE + _TIMES_THE_OTHERS * others)
 
 
 def _if_few(rows: Mask) -> Mask:

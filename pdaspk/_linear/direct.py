@@ -12,7 +12,14 @@ from .._jacobian.jacobian import Jacobian
 from .._jacobian.patterns import Pattern
 from .._system.interfaces import Point
 from .._system.system import System
-from .factors import Factors, MumpsFactors, SuperLUDistFactors, lapack_choice, one_rank_factors
+from .factors import (
+    Factors,
+    MumpsFactors,
+    SuperLUDistFactors,
+    has_little_fill,
+    lapack_choice,
+    one_rank_factors,
+)
 from .singularity import explain
 
 _SERIAL_PACKAGES = ("dense", "band", "superlu")
@@ -24,8 +31,8 @@ _SMALL = 2000
 class Direct:
     """Modified Newton's method, with a pivoting LU factorisation of the Jacobian that is reused across steps.
 
-    `package` is chosen by size and structure unless given: `"dense"` or `"band"` (LAPACK), `"superlu"` (SciPy),
-    or, where PETSc has them, `"mumps"` or `"superlu_dist"`. Only the last two factorise in parallel.
+    `package` is chosen by size and structure unless given: `"dense"` or `"band"` (LAPACK), `"superlu"`
+    (SciPy), or, where PETSc has them, `"mumps"` or `"superlu_dist"`. Only the last two factorise in parallel.
     """
 
     package: str | None = None
@@ -114,13 +121,17 @@ class DirectSolver:
     def _choose(self, rows: Pattern) -> Factors:
         system, package = self._system, self._package
         is_serial, is_small = system.vector_comm.size == 1, system.space.size <= _SMALL
-        if package is None and not is_small and not (is_serial and lapack_choice(rows)):
+        if (
+            package is None
+            and not is_small
+            and not (is_serial and (lapack_choice(rows) or has_little_fill(rows)))
+        ):
             package = next(iter(parallel_packages()), None)
             if package is None and not is_serial and not self._has_warned:
                 self._has_warned = True
                 system.team.warn(
-                    "this PETSc has neither MUMPS nor SuperLU_DIST, so rank 0 factorises the whole Jacobian alone. "
-                    "For a solve that scales, use a PETSc with one of them, or linear=Krylov()"
+                    "this PETSc has neither MUMPS nor SuperLU_DIST, so rank 0 factorises the Jacobian "
+                    "alone. For a solve that scales, use a PETSc with one of them, or linear=Krylov()"
                 )
         if package in PARALLEL_PACKAGES:
             return (MumpsFactors if package == "mumps" else SuperLUDistFactors)(system, rows)

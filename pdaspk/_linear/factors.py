@@ -1,5 +1,7 @@
 """Pivoting LU factorisations of a sparse pattern, behind one interface."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Protocol
 
 import numpy as np
@@ -10,8 +12,9 @@ from .._jacobian.lapack import BandFactors, DenseFactors
 from .._jacobian.patterns import Pattern
 from .._system.system import System
 
-# Costs of a band factorisation that a sparse one would hardly beat.
+# Half-bandwidths, a size, and shares of the storage that the entries fill.
 _NARROW_BAND = 50
+_MODEST_BAND = 200
 _ALWAYS_DENSE = 60
 _DENSE_SHARE = 0.2
 _BAND_SHARE = 0.2
@@ -52,8 +55,16 @@ def lapack_choice(rows: Pattern) -> str | None:
     return "dense" if n <= _ALWAYS_DENSE or nonzeros > _DENSE_SHARE * n * n else None
 
 
+def has_little_fill(rows: Pattern) -> bool:
+    """Whether some order makes a whole matrix a modest band. SuperLU then solves faster than MUMPS."""
+    from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+    places = np.argsort(reverse_cuthill_mckee(rows.square()))
+    return bool(np.abs(places[rows.positions] - places[rows.rows()]).max() <= _MODEST_BAND)
+
+
 def serial_factors(rows: Pattern, package: str | None) -> Factors:
-    kinds = {"dense": DenseFactors, "band": BandFactors}
+    kinds: dict[str, Callable[[Pattern], Factors]] = {"dense": DenseFactors, "band": BandFactors}
     return kinds.get(package or lapack_choice(rows) or "", SuperLUFactors)(rows)
 
 
@@ -63,10 +74,7 @@ class SuperLUFactors:
     description = "sparse LU (SuperLU)"
 
     def __init__(self, rows: Pattern) -> None:
-        import scipy.sparse
-
-        n = len(rows.indptr) - 1
-        self._matrix = scipy.sparse.csr_matrix((np.arange(len(rows.positions)), *rows[::-1]), (n, n)).tocsc()
+        self._matrix = rows.square().tocsc()
         self._entries = self._matrix.data
         # The order of the columns, which the first factorisation finds and the others reuse.
         self._order: Indices | None = None
@@ -76,12 +84,12 @@ class SuperLUFactors:
 
         try:
             if self._order is None:
-                self._matrix.data = values[self._entries]
+                self._matrix.data = values[self._entries - 1]
                 order = np.argsort(splu(self._matrix).perm_c)
                 self._matrix.data = self._entries
                 self._matrix, self._order = self._matrix[order][:, order].sorted_indices(), order
                 self._entries = self._matrix.data
-            self._matrix.data = values[self._entries]
+            self._matrix.data = values[self._entries - 1]
             self._factors = splu(self._matrix, permc_spec="NATURAL", diag_pivot_thresh=0.1)
         except RuntimeError:
             return False
@@ -190,17 +198,25 @@ class MumpsFactors(PetscFactors):
 
 
 class SuperLUDistFactors(PetscFactors):
-    """SuperLU_DIST chooses its pivots beforehand, or in some builds not at all. So its factors are tried out."""
+    """SuperLU_DIST fixes its pivots beforehand, and some builds do not pivot. So its factors are tried."""
 
     package, description = "superlu_dist", "sparse LU (SuperLU_DIST)"
-    _fallback: Factors | None = None
-    _has_warned = False
+
+    def __init__(self, system: System, rows: Pattern) -> None:
+        from threadpoolctl import ThreadpoolController
+
+        super().__init__(system, rows)
+        self._fallback: Factors | None = None
+        self._has_warned = False
+        # It would start a thread for each core on each rank, and they spin while they wait.
+        self._one_thread = partial(ThreadpoolController().limit, limits=1, user_api="openmp")
 
     def factor(self, values: Array) -> bool:
         system = self._system
         self._matrix.fill(values)
-        solver = self._solver or self._create_solver()
-        if not system.team.any(not solver.backward_error() < _LARGEST_BACKWARD_ERROR):
+        with self._one_thread():
+            error = (self._solver or self._create_solver()).backward_error()
+        if not system.team.any(not error < _LARGEST_BACKWARD_ERROR):
             return True
         self._drop_solver()
         self._fallback = self._fallback or one_rank_factors(system, self._rows, "superlu")
@@ -217,7 +233,8 @@ class SuperLUDistFactors(PetscFactors):
         if self._solver is None and self._fallback is not None:
             self._fallback.solve(right_side, scales, solution)
         else:
-            super().solve(right_side, scales, solution)
+            with self._one_thread():
+                super().solve(right_side, scales, solution)
 
 
 def one_rank_factors(system: System, rows: Pattern, package: str | None) -> Factors:

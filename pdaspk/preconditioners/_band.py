@@ -16,7 +16,7 @@ from .._system.system import System
 
 @dataclass(frozen=True)
 class LumpedBand:
-    """A band matrix from `lower + upper + 1` residual calls, into which the entries outside the band are lumped.
+    """A band matrix from `lower + upper + 1` residual calls, with the entries outside it lumped in.
 
     With a `Partition` or a `Grid`, each rank takes the band of its own block, and ignores the other ranks.
     """
@@ -38,7 +38,9 @@ class BandPreconditioner:
 
     def __init__(self, system: System, band: Banded) -> None:
         self.description = f"lumped band ({band.lower}, {band.upper})"
-        self._system, self._prober = system, Prober(system)
+        self._system = system
+        # DASKR floored the increments of its direct method only.
+        self._prober = Prober(system, "classic" if system.rules.original_krylov else None)
         space = system.space
         numbers = self._prober.indices - space.offset
         numbers[(numbers < 0) | (numbers >= space.n)] = -1

@@ -1,7 +1,7 @@
 """Any of PETSc's preconditioners, built on the coloured Jacobian.
 
 They expect a positive diagonal of about one size, which a DAE need not have. So the equations are first
-scaled and given signs and, if there are zeros on the diagonal, paired with other unknowns.
+scaled and given signs and, where the diagonal is tiny, paired with other unknowns.
 """
 
 from collections.abc import Iterator
@@ -13,15 +13,16 @@ from .._checks import Array, Indices
 from .._control.causes import Cause
 from .._jacobian.assembly import Assembly, PetscMatrix, PetscSolver, equilibrate, parallel_packages
 from .._jacobian.jacobian import Jacobian
+from .._jacobian.pairing import NEGLIGIBLE, pair_up
 from .._jacobian.patterns import Pattern, ranges
 from .._parallel.runtime import PETSc
 from .._system.interfaces import Point
 from .._system.system import System
 
-# Entries of rows that are scaled to a largest entry of 1.
-_NEGLIGIBLE = 1e-12
-_GOOD_PIVOT = 0.1
 _MOST_SPLITS = 64
+# These need more than a matrix, and some crash without it.
+_UNUSABLE = {"", "bddc", "cp", "exotic", "galerkin", "lsc", "mpi", "nn", "patch", "shell", "tfs", "vpbjacobi"}
+_UNUSABLE |= {"pfmg", "smg", "syspfmg"}  # hypre's, for its own kind of matrix
 
 # The user's options, under the prefix pdaspk_, take precedence.
 _OPTIONS = {
@@ -30,6 +31,7 @@ _OPTIONS = {
     "pc_hypre_boomeramg_coarsen_type": "HMIS",
     "pc_hypre_boomeramg_interp_type": "ext+i",
     "pc_hypre_boomeramg_P_max": "4",
+    "pc_gamg_threshold": "0.01",  # Weakly coupled fields must not be merged.
     "pc_gamg_reuse_interpolation": "false",  # cj changes by orders of magnitude.
     "mg_levels_ksp_type": "richardson",  # Chebyshev smoothing assumes symmetry.
     "mg_levels_ksp_max_it": "1",
@@ -43,6 +45,8 @@ def best_multigrid() -> str:
 
 
 def _exists(name: str) -> bool:
+    if name in _UNUSABLE:
+        return False
     pc = PETSc.PC().create(PETSc.COMM_SELF)
     try:
         pc.setType(name)
@@ -50,7 +54,7 @@ def _exists(name: str) -> bool:
         return False
     finally:
         pc.destroy()
-    return bool(name)
+    return True
 
 
 def _available() -> list[str]:
@@ -85,7 +89,7 @@ class PetscPreconditioner:
         self._matrix: PetscMatrix | None = None
         self._solver: PetscSolver | None = None
         self._scales = np.ones(system.space.n)
-        self._order: Indices | slice = slice(None)  # The equation that goes with each unknown.
+        self._order = np.arange(system.space.n)  # The equation that goes with each unknown.
         self._arranged: tuple[Assembly, Indices] | None = None  # The rows in that order, and their entries.
         self._version = -1
 
@@ -109,7 +113,7 @@ class PetscPreconditioner:
         if self._solver is None:
             z.fill(np.nan)
         else:
-            self._solver.apply(r[self._order], self._row_scales, z)
+            self._solver.apply(r if self._arranged is None else r[self._order], self._row_scales, z)
 
     def forget(self) -> None:
         self._jacobian.forget()
@@ -125,28 +129,31 @@ class PetscPreconditioner:
         assembly = jacobian.assembly()
         values = np.empty(len(assembly.columns))
         equilibrate(jacobian.indptr, assembly.slots, jacobian.values, self._scales, values)
-        if self._version != jacobian.version:
-            self._arrange(Pattern(assembly.indptr, assembly.columns), values, assembly.diagonal)
+        rows = Pattern(assembly.indptr, assembly.columns)
+        is_new = self._version != jacobian.version
+        old = np.arange(len(self._scales)) if is_new else self._order
+        order = old if self._splits else pair_up(rows, values, self._system.space.offset, old)
+        if is_new or self._system.team.any(order is not old):
+            self._arrange(rows, order)
         assert self._matrix is not None
-        arranged = self._arranged
-        if arranged is not None:
-            assembly, values = arranged[0], arranged[0].summed(values[arranged[1]])
+        if self._arranged is not None:
+            assembly, entries = self._arranged
+            values = assembly.summed(values[entries])
         diagonal = values[assembly.diagonal]
         signs = np.where(diagonal < 0, -1.0, 1.0)
         values *= np.repeat(signs, np.diff(assembly.indptr))
         self._row_scales = self._scales[self._order] * signs
         if self._name not in ("lu", "fieldsplit"):  # Those have their own ways with zeros.
-            values[assembly.diagonal[np.abs(diagonal) <= _NEGLIGIBLE]] = 1.0
+            values[assembly.diagonal[np.abs(diagonal) <= NEGLIGIBLE]] = 1.0
         return self._matrix.fill(values)
 
-    def _arrange(self, rows: Pattern, values: Array, diagonal: Indices) -> None:
+    def _arrange(self, rows: Pattern, order: Indices) -> None:
         space = self._system.space
         self._drop_solver()
         if self._matrix is not None:
             self._matrix.mat.destroy()
-        self._version, self._order, self._arranged = self._jacobian.version, slice(None), None
-        if not self._splits and (np.abs(values[diagonal]) <= _NEGLIGIBLE).any():
-            self._order = order = _pair_up(rows, values, diagonal, space.offset)
+        self._version, self._order, self._arranged = self._jacobian.version, order, None
+        if np.any(order != np.arange(space.n)):
             entries = ranges(rows.indptr[order], rows.counts()[order])
             moved = Pattern.of(rows.counts()[order], rows.positions[entries])
             assembly = Assembly(space, moved, moved.positions)
@@ -181,22 +188,3 @@ class PetscPreconditioner:
                 f"all unknowns of a field have the same name, with at most {_MOST_SPLITS} distinct names"
             )
         return {name: np.flatnonzero(labels == name) + space.offset for name in names}
-
-
-def _pair_up(rows: Pattern, values: Array, diagonal: Indices, offset: int) -> Indices:
-    """For each of this rank's unknowns, an equation in which it has a large entry, if there is one left."""
-    import scipy.sparse
-    from scipy.sparse.csgraph import maximum_bipartite_matching
-
-    n, sizes = len(diagonal), np.abs(values)
-    sizes[diagonal] /= _GOOD_PIVOT
-    # The matching tries a row's entries in their order.
-    order = np.lexsort((-sizes, rows.rows()))
-    columns = rows.positions[order] - offset
-    usable = Pattern(rows.indptr, columns).keeping(
-        (sizes[order] > _NEGLIGIBLE) & (columns >= 0) & (columns < n)
-    )
-    graph = scipy.sparse.csr_matrix((np.ones(len(usable.positions)), *usable[::-1]), (n, n))
-    equations = maximum_bipartite_matching(graph, perm_type="row").astype(np.int64)
-    equations[equations < 0] = np.setdiff1d(np.arange(n), equations)
-    return equations

@@ -1,0 +1,87 @@
+"""Whole solves that lean on the Jacobian."""
+
+import resource
+
+import numpy as np
+import pytest
+from jacobian.tools import laplacian, matrix_problem
+from mpi4py import MPI
+from scipy.integrate import simpson
+
+import pdaspk
+from pdaspk._jacobian.assembly import parallel_packages
+from pdaspk.preconditioners._petsc import best_multigrid
+from pdaspk.problems._distillation import distillation
+
+
+def robertson(t, y, yp, out):
+    out[0] = yp[0] + 0.04 * y[0] - 1e4 * y[1] * y[2]
+    out[1] = yp[1] - 0.04 * y[0] + 1e4 * y[1] * y[2] + 3e7 * y[1] ** 2
+    out[2] = y.sum() - 1
+
+
+@pytest.mark.parametrize("atol", [1e-6, 1e-8, 1e-10, 1e-12, 1e-14])
+def test_increments_suit_robertson_at_any_tolerance(atol):
+    result = pdaspk.solve(
+        pdaspk.Problem(robertson, [1, 0, 0], [-0.04, 0.04, 0]), (0, 1e11), rtol=1e-6, atol=atol
+    )
+    # From the Test Set for IVP Solvers (Mazzia and Magherini).
+    assert result.y[-1] == pytest.approx(
+        [0.2083340149701255e-7, 0.8333360770334713e-13, 1], rel=1e-4, abs=3 * atol
+    )
+    assert result.stats.steps < 1600
+    assert result.stats.setups < 160
+
+
+def test_a_stiff_coupling_that_switches_on_is_picked_up():
+    def slope(t, y):
+        return -y + 1e5 * max(t - 1, 0) ** 2 * (np.roll(y, 7) - 2 * y + np.roll(y, -7))
+
+    y0 = np.linspace(1, 2, 50)
+    result = pdaspk.solve(pdaspk.Problem(lambda t, y, yp: yp - slope(t, y), y0), (0, 3), rtol=1e-6, atol=1e-9)
+    assert result.y[-1] == pytest.approx(np.full(50, 1.5 * np.exp(-3)), rel=1e-4)
+    assert result.stats.colors >= 3
+    assert result.stats.steps < 400
+
+
+def test_distillation_conserves_each_component(comm):
+    columns, stages, components = 3, 7, 4
+    times = np.linspace(0, 4, 401)
+    problem = distillation(columns, stages, components, comm=comm)
+    result = pdaspk.solve(problem, (0, 4), rtol=1e-8, atol=1e-10, t_eval=times, linear=pdaspk.Direct())
+    y = np.hstack(comm.allgather(result.y)).reshape(len(times), columns, stages, components + 2)
+    holdups, temperatures = y[..., :components], y[..., -2]
+    outflows = holdups / holdups.sum(axis=-1, keepdims=True) * y[..., -1:]
+    products = 0.6 / columns / 3 * outflows[:, :, 0].sum(axis=1) + 0.5 * outflows[:, -1, -1]
+    feed = (1 + 0.2 * np.outer(np.sin(2 * np.pi * times / 5), np.linspace(2, 0, components))) / components
+    gained = (holdups[-1] - holdups[0]).sum(axis=(0, 1))
+    assert np.abs(gained).max() > 0.05
+    assert gained == pytest.approx(simpson(feed - products, x=times, axis=0), abs=1e-5)
+    assert np.all(np.diff(temperatures[-1], axis=1) > 0)  # The light components have risen.
+
+
+def test_distillation_has_ten_thousand_unknowns_and_few_colors():
+    problem = distillation()
+    result = pdaspk.solve(problem, (0, 0.01), linear=pdaspk.Direct())
+    assert result.y.shape[1] == 10_000
+    assert result.stats.colors <= 40
+
+
+@pytest.mark.parametrize("arguments", [{"stages": 2}, {"columns": 0}, {"components": 2.5}])
+def test_an_impossible_column_is_refused(arguments):
+    with pytest.raises((ValueError, TypeError), match=next(iter(arguments))):
+        distillation(**arguments)
+
+
+def test_solves_give_their_memory_back():
+    problem = matrix_problem(laplacian(20), np.ones(400), MPI.COMM_SELF, slice(0, 400))
+    choices = [*map(pdaspk.Direct, parallel_packages()), pdaspk.Krylov(preconditioner=best_multigrid())]
+
+    def resident_bytes_after(rounds):
+        for linear in choices * rounds:
+            pdaspk.solve(problem, (0, 1e-6), rtol=1e-2, linear=linear)
+        with open("/proc/self/statm") as pages:
+            return int(pages.read().split()[1]) * resource.getpagesize()
+
+    before = resident_bytes_after(10)
+    assert resident_bytes_after(40) - before < 2e6

@@ -13,7 +13,7 @@ from .._checks import Array
 from .._layout.space import Space
 from .._parallel.team import Team
 from .._version import __version__
-from .paths import Clerk, ask_first_rank, discard_draft, draft_of, publish, writing_clerk
+from .paths import Clerk, ask_first_rank, discard, draft_of, publish, writing_clerk
 from .slabs import Slabs
 
 FORMAT, VERSION = "pdaspk checkpoint", 1
@@ -61,13 +61,13 @@ class _Draft:
 
     def finish(self) -> None:
         self._close_down_to(0)
-        publish(self._path)
+        publish(draft_of(self._path), self._path)
 
     def abandon(self) -> None:
         while self._opened:
             with contextlib.suppress(OSError, ValueError):
                 self._opened.pop().close()
-        discard_draft(self._path)
+        discard(draft_of(self._path))
 
     def _close_down_to(self, count: int) -> None:
         while len(self._opened) > count:

@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import tempfile
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
@@ -30,32 +31,44 @@ def located(path: Path) -> Path:
     return Path(os.path.realpath(os.path.expanduser(path)))
 
 
-def draft_of(path: Path) -> Path:
+def draft_of(path: Path, tag: str = "partial") -> Path:
     """Where a file is written before it takes its name. The name is fixed, so kills leave one at most."""
-    return path.with_name(path.name + ".partial")
+    return path.with_name(f"{path.name}.{tag}")
 
 
 def require_writable(name: str, path: Path) -> None:
     try:
         if path.exists() and not path.is_file():
             raise ValueError(f"{name} must name an ordinary file, but {path} is a folder or a device")
-        draft_of(path).touch()
-        draft_of(path).unlink()
+        tempfile.NamedTemporaryFile(prefix=path.name, dir=path.parent).close()
     except OSError as error:
         raise ValueError(f"{name} cannot be written in {path.parent}: {error.strerror}") from None
 
 
-def publish(path: Path) -> None:
-    """Give the finished draft its name, so that even a power cut leaves the old file or the new."""
-    _sync(draft_of(path))
-    os.replace(draft_of(path), path)
+def publish(draft: Path, path: Path, *, overwrite: bool = True) -> None:
+    """Give a finished draft its name, so that even a power cut leaves the old file or the new."""
+    _sync(draft)
+    if overwrite or not _link(draft, path):
+        os.replace(draft, path)
+    discard(draft)
     with contextlib.suppress(OSError):  # Some file systems cannot sync a folder.
         _sync(path.parent)
 
 
-def discard_draft(path: Path) -> None:
+def discard(draft: Path) -> None:
     with contextlib.suppress(OSError):
-        draft_of(path).unlink()
+        draft.unlink()
+
+
+def _link(draft: Path, path: Path) -> bool:
+    """Of two jobs that want one name, this lets only one have it. False if the file system has no links."""
+    try:
+        os.link(draft, path)
+    except OSError:
+        if path.exists():
+            raise FileExistsError("another run has created it meanwhile") from None
+        return False
+    return True
 
 
 def _sync(path: Path) -> None:

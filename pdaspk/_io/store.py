@@ -11,7 +11,7 @@ import numpy as np
 from .._checks import Array
 from .._layout.grid import Grid
 from .ordered import OrderedFile
-from .paths import draft_of, publish
+from .paths import publish
 from .slabs import Box, slab_shape, slabs_of
 
 FORMAT, VERSION = "pdaspk output", 1
@@ -56,14 +56,14 @@ class Store:
     _disk: OrderedFile | None = None
     _file: Any = None
 
-    def __init__(self, path: Path) -> None:
-        self.path = path
+    def __init__(self, path: Path, draft: Path) -> None:
+        self.path, self.draft = path, draft
 
     def begin(
         self, attributes: dict[str, str], shape: tuple[int, ...], states: list[str], stats: Any
     ) -> None:
         """Start a new file. Describe the unknowns next, then `publish` it."""
-        self._disk = OrderedFile(draft_of(self.path), "w+")
+        self._disk = OrderedFile(self.draft, "w+")
         self._file = file = h5py.File(self._disk, "w", **_HDF5_OPTIONS)
         file.attrs.update(format=FORMAT, format_version=VERSION, **attributes)
         file.attrs.create("status", b"running", dtype="S16")
@@ -91,10 +91,10 @@ class Store:
                 owned = np.meshgrid(*map(np.ndarray.__getitem__, grid.axes, slab), indexing="ij")
                 points[slab] = np.stack(owned + [np.zeros_like(owned[0])] * (3 - len(owned)), axis=-1)
 
-    def publish(self) -> None:
+    def publish(self, overwrite: bool) -> None:
         self.commit()
         self.close()
-        publish(self.path)
+        publish(self.draft, self.path, overwrite=overwrite)
         self._open()
 
     def rewind(self, lengths: dict[str, int]) -> None:

@@ -12,7 +12,7 @@ from .._result import Occurrence
 from .._system.system import System
 from .._version import __version__
 from .output import Output, Selection
-from .paths import ExistsError, ask_first_rank, discard_draft, located, require_writable, writing_clerk
+from .paths import ExistsError, ask_first_rank, discard, draft_of, located, require_writable, writing_clerk
 from .store import Store, open_to_read
 from .xdmf import write_xdmf, xdmf_path
 
@@ -39,7 +39,8 @@ class Writer:
         found = ask_first_rank(self._team, lambda: self._inspect(bookmark, folder))
         self.is_new, self._identity, self._lengths = found
         self.is_open = False
-        self._store, self._clerk = Store(self.path), writing_clerk(self._team, "output file", self.path)
+        self._store = Store(self.path, draft_of(self.path, self._identity[:7]))
+        self._clerk = writing_clerk(self._team, "output file", self.path)
         self._steps: list[tuple[float, float, int]] = []
         self._next_report = self._next_xdmf = 0.0
         system.resources.on_close(self._store.close)
@@ -137,9 +138,9 @@ class Writer:
         self._write_labels()
         if self._grid is not None:
             clerk.do(store.describe_grid, self._grid, self._has_xdmf)
-        clerk.do(store.publish)
+        clerk.do(store.publish, self._output.overwrite)
         if self._team.rank == 0:
-            discard_draft(self.path)
+            discard(store.draft)
 
     def _write_labels(self) -> None:
         selection, team = self._selection, self._team

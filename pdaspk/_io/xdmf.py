@@ -6,7 +6,7 @@ from pathlib import Path
 from xml.sax.saxutils import escape, quoteattr
 
 from .._checks import Array
-from .paths import draft_of
+from .paths import discard, draft_of
 
 _HEAD = """<?xml version="1.0" encoding="UTF-8"?>
 <Xdmf Version="2.0"><Domain>
@@ -48,15 +48,18 @@ def write_xdmf(
             f"{item(state, (len(times), *shape))}</DataItem></Attribute>\n"
         )
 
-    target = xdmf_path(path)
-    with open(draft_of(target), "w", encoding="utf-8") as file:
-        file.write(_HEAD)
-        for row, t in enumerate(times.tolist()):
-            file.write(f'<Grid Name="solution" GridType="Uniform"><Time Value="{t!r}"/>\n{mesh}')
-            file.writelines(attribute(row, state, field) for state in states for field in range(len(names)))
-            file.write("</Grid>\n")
-        file.write(_TAIL)
-    os.replace(draft_of(target), target)
+    draft = draft_of(xdmf_path(path))
+    try:
+        with open(draft, "w", encoding="utf-8") as file:
+            file.write(_HEAD)
+            for row, t in enumerate(times.tolist()):
+                file.write(f'<Grid Name="solution" GridType="Uniform"><Time Value="{t!r}"/>\n{mesh}')
+                file.writelines(attribute(row, state, i) for state in states for i in range(len(names)))
+                file.write("</Grid>\n")
+            file.write(_TAIL)
+        os.replace(draft, xdmf_path(path))
+    finally:
+        discard(draft)
 
 
 def _spaced(numbers: tuple[int, ...]) -> str:

@@ -10,6 +10,7 @@ from .._checks import Array
 from .._control.controller import State
 from .._io.archive import Archive, write_archive
 from .._result import Occurrence, Stats
+from .._system.report import note_resumption
 from .fingerprint import fingerprint, mismatch
 from .outputs import Outputs, Schedule
 from .run import Run
@@ -100,6 +101,7 @@ def _require_reach(run: Run, archive: Archive) -> None:
 
 def _restore_stats(run: Run, saved: dict[str, Any]) -> None:
     system = run.system
+    note_resumption()
     for name in {entry.name for entry in fields(Stats)} & saved.keys() - {"seconds"}:
         setattr(system.stats, name, saved[name])
     for phase in system.clock.seconds.keys() & saved["seconds"].keys():

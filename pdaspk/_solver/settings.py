@@ -91,7 +91,8 @@ def keywords_from(archive: Archive, overrides: dict[str, Any]) -> tuple[Any, dic
     if "t_eval" in saved and saved["t_eval"] is not None and end != last:
         times = [t for t in saved["t_eval"] if (end - t) * (end - first) > 0]
         keywords["t_eval"] = [*times, end]
-    return (first if start == record["t"] else start, end), keywords
+    # Users write (0, 20) and (10, 20) alike, to go on from 10.
+    return (first if (start - first) * (record["t"] - start) >= 0 else start, end), keywords
 
 
 def _encode(value: Any) -> Any:

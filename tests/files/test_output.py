@@ -122,6 +122,12 @@ def test_an_existing_file_is_replaced_only_if_asked(existing, path):
     assert contents(path)["t"].tolist() == [0, 1]
 
 
+def test_a_file_that_appears_during_initialisation_is_kept(path):
+    with pytest.raises(pdaspk.errors.WriteError, match="another run"):
+        pdaspk.solve(decay("none", spy=lambda t: path.write_text("precious")), (0, 1), output=path)
+    assert path.read_text() == "precious" and os.listdir(path.parent) == [path.name]
+
+
 @pytest.mark.parametrize(
     ("options", "kind", "words"),
     [

@@ -103,3 +103,16 @@ def test_refusals_reach_every_rank():
             pdaspk.solve(problem, (0, 1), **options)
     with pytest.raises(ValueError, match="initial values"):
         Solver.load("a.ckpt", decay("partition", scale=2 if WORLD.rank == 0 else 1))
+
+
+@pytest.mark.parametrize("shape", [(1,), (3, 2, 4)], ids=["empty ranks", "three axes"])
+def test_other_grids(shape, slab_size):
+    grid = pdaspk.Grid(shape, 3, halo=0)
+    y0 = np.arange(3.0 * np.prod(shape)).reshape(*shape, 3)
+    problem = pdaspk.Problem(lambda t, y, yp: yp - 1, y0[grid.box], layout=grid)
+    with Solver(problem, (0, 1), output=Output("a.h5", fields=[0, 2])) as solver:
+        solver.advance(0.5)
+        solver.save("a.ckpt")
+    with Solver.load("a.ckpt", problem) as solver:
+        solver.advance(1)
+    assert_allclose(contents("a.h5", WORLD)["y"], [y0[..., ::2], y0[..., ::2] + 1])

@@ -46,7 +46,9 @@ def assert_identical(one, other):
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)
-@pytest.mark.parametrize("t", [0, 0.53, 0.6, 0.9999, 1.3, 2], ids=["start", "mid", "break", "near", "late", "end"])
+@pytest.mark.parametrize(
+    "t", [0, 0.53, 0.6, 0.9999, 1.3, 2], ids=["start", "mid", "break", "near", "late", "end"]
+)
 def test_a_loaded_run_takes_the_steps_of_the_run_that_went_on(layout, t):
     events = [crossing(0.3), crossing(1.0)]
     first = saved_at(t, decay(layout), t_eval=TIMES, breakpoints=[0.6], events=events, **TIGHT)
@@ -208,9 +210,10 @@ def test_checkpoints_come_by_steps_and_by_the_clock(caplog):
 
 def test_load_prefers_its_own_checkpoint_once_there_is_one():
     saved_at(0.5, decay("none"))
-    resumed(decay("none"), checkpoint="b.ckpt")
-    with Solver.load("a.ckpt", decay("none"), checkpoint="b.ckpt") as solver:
-        assert (solver.t, solver.status) == (2, "finished")
+    options = {"checkpoint": "b.ckpt", "t_span": (0.5, 3)}
+    resumed(decay("none"), 3, **options)
+    with Solver.load("a.ckpt", decay("none"), **options) as solver:
+        assert (solver.t, solver.status) == (3, "finished")
 
 
 def _plain(y0, **options):

@@ -18,6 +18,8 @@ _MOST_HALVINGS = 100
 _SLOW_RATE, _SLOW_KRYLOV_REDUCTION = 0.8, 0.1
 _SHRINK = 0.1
 _PASSES = 6
+# Weights and a set-up are still fresh this many tolerances from where they were taken.
+_NEARBY = 2.0
 _SHIFT_LEVELS = 2
 # Far from the solution, a Krylov solve need only reduce its residual by this much.
 _FORCING = 1e-4
@@ -95,15 +97,15 @@ class Search:
         self.work, self.controls = work, controls
         self.cause: Cause | None = None
         self.h = math.nan
-        self.moves = 0
+        self.distance = 0.0  # moved in this pass, in the weighted norm
         self.is_direct = self.has_setup = True
         self._struggling = False
 
     def converge(self, first_h: float = math.inf, step_sizes: int = 1) -> bool:
-        """Make passes, each with fresh weights and a fresh set-up, until one finds nothing to do."""
+        """Make passes, each with fresh weights and a fresh set-up, until one hardly moves."""
         shrink = 1.0
         for number in range(_PASSES):
-            moves, h = self.moves, min(self.work.reweigh(), math.inf if number else first_h)
+            self.distance, h = 0.0, min(self.work.reweigh(), math.inf if number else first_h)
             for remaining in reversed(range(step_sizes)):
                 outcome = self._try_shifts(h * shrink)
                 if outcome is Outcome.CONVERGED:
@@ -113,7 +115,7 @@ class Search:
                 if outcome is Outcome.FAILED and not number:
                     self.work.restore()
                 shrink *= _SHRINK
-            if self.moves == moves:
+            if self.distance <= _NEARBY:
                 self.polish()
                 return self.work.is_sound() or self.fail(
                     Cause.DIVERGED if self.is_direct else Cause.LINEAR_SOLVE
@@ -199,7 +201,7 @@ class Search:
             reached = self.work.trial(length)
             enough = merit * math.sqrt(1 - _SUFFICIENT_DECREASE * length)
             if reached < (enough if line_search else math.inf):
-                self.moves += 1
+                self.distance += length * step.size
                 return reached
             if not step.is_blocked:
                 cause = Cause.DIVERGED if reached < math.inf else Cause.REFUSED

@@ -11,6 +11,8 @@ _DAMPED_ITERATIONS, _UNDAMPED_ITERATIONS = 100, 30
 _STALLS, _STALLED_RATE = 4, 0.999
 # Other guesses, as multiples of 1 + |y| to add to the user's.
 NUDGES = (0.1, -0.1, 1.0, -2.0)
+# A huge residual swallows the differences at a guess of zero. One of this share of its size will show.
+_SHARE_OF_RESIDUAL = 1e-3
 
 _PSEUDO_STEPS, _PSEUDO_FAILURES = 300, 8
 _PSEUDO_ITERATIONS = 6
@@ -33,8 +35,8 @@ class FallbackWork(Work, Protocol):
         """Return to the steady equations, at the step's end or its start. Returns how far y has moved."""
 
 
-def rescue(work: FallbackWork, controls: Controls, first_h: float, is_steady: bool) -> bool:
-    """Say whether a solution was found."""
+def rescue(work: FallbackWork, controls: Controls, first_h: float, is_steady: bool, residual: float) -> bool:
+    """Say whether a solution was found. `residual` is the largest at the guess, if the Jacobian was singular."""
     search = Search(work, controls)
     search.fail(Cause.DIVERGED)
     work.restore()
@@ -45,6 +47,8 @@ def rescue(work: FallbackWork, controls: Controls, first_h: float, is_steady: bo
         (0.0, False),
         *((amount, controls.line_search) for amount in NUDGES),
     ]
+    if 1 < _SHARE_OF_RESIDUAL * residual < math.inf:
+        starts.append((_SHARE_OF_RESIDUAL * residual, controls.line_search))
     for amount, is_damped in dict.fromkeys(starts):
         if found:
             break
@@ -58,11 +62,11 @@ def _newton(search: Search, first_h: float, is_damped: bool) -> bool:
     for _ in range(_DAMPED_ITERATIONS if is_damped else _UNDAMPED_ITERATIONS):
         if not search.set_up(min(work.reweigh(), first_h)):
             return False
-        moves, merit = search.moves, work.merit()
+        search.distance, merit = 0.0, work.merit()
         if search.iterate(1, search.controls.goal, is_damped) is Outcome.CONVERGED:
             return True
         stalls = stalls + 1 if is_damped and work.merit() > _STALLED_RATE * merit else 0
-        if search.moves == moves or stalls == _STALLS:
+        if search.distance == 0 or stalls == _STALLS:
             return False
     return False
 

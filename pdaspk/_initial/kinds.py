@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._checks import Array, Mask
+from .._checks import Array
 from .._control.initial import Setup
 from .work import Work
 
@@ -14,8 +14,6 @@ _SHIFTS = (0.3, 3.0)
 class HeldWork(Work):
     """The paper's problem 1: y is given unless it is `algebraic`, and there the step goes to y'."""
 
-    algebraic: Mask
-
     def y_step(self) -> Array:
         return self.step * self.algebraic
 
@@ -23,9 +21,6 @@ class HeldWork(Work):
         change: Array = self.step * ~self.algebraic
         change *= self.point.cj
         return change
-
-    def guessed(self) -> Mask:
-        return self.algebraic
 
     def setup(self, h: float, struggling: bool) -> Setup:
         """Factors and Krylov products are exact. A preconditioner keeps all of dF/dy, lest its diagonal get zeros."""
@@ -43,16 +38,19 @@ class ProjectedWork(Work):
     y', and the rest to y.
     """
 
-    algebraic: Mask
-
     def y_step(self) -> Array:
         return self.step - self._kept
 
     def yp_step(self) -> Array:
         return self.point.cj * self._kept
 
-    def guessed(self) -> Mask:
-        return self.algebraic
+    def jump(self) -> Array:
+        """How far the differential y has moved."""
+        return (self.y - self.guess[0]) * ~self.algebraic
+
+    def hold_y(self) -> None:
+        """Put the differential y back."""
+        np.copyto(self.y, self.guess[0], where=~self.algebraic)
 
     def project(self, vector: Array) -> Array | None:
         """A^-1 cj M `vector`, or None if the linear solver fails."""
@@ -108,5 +106,5 @@ class SteadyWork(Work):
         self.refresh()
         return self.probes.norm(self.y - start, self.weights)
 
-    def _nudge_slope(self, amount: float) -> None:
-        pass
+    def _perturb(self, amount: float) -> None:
+        self.y += self.probes.uneven(amount * (1 + np.abs(self.y)))

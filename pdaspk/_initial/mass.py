@@ -26,9 +26,11 @@ class Mass:
     is_linear: bool  # F is linear in y'
     is_singular: bool | None = None  # even without its zero columns; None until somebody asks
 
-    def still_fits(self, probes: Probes, rows: Mask, is_diagonal: bool) -> bool:
+    def still_fits(self, probes: Probes, rows: Mask, is_diagonal: bool, is_linear: bool) -> bool:
         """Collective. An event's action may have changed the model."""
-        if is_diagonal != self.is_diagonal or probes.team.any((rows != self.rows).any()):
+        if (is_diagonal, is_linear) != (self.is_diagonal, self.is_linear) or probes.team.any(
+            (rows != self.rows).any()
+        ):
             return False
         return not probes.team.any(_rows_using(probes, self.algebraic).any())
 
@@ -39,8 +41,8 @@ def survey_mass(probes: Probes, known: Mass | None, given: Mask | None) -> Mass:
     The user's mask, `given`, is taken unless the residual contradicts it.
     """
     team = probes.team
-    rows, is_diagonal, is_linear = _classify(probes)
-    if known is not None and known.still_fits(probes, rows, is_diagonal):
+    rows, is_diagonal, is_linear = _classify(probes, _moderate(probes))
+    if known is not None and known.still_fits(probes, rows, is_diagonal, is_linear):
         return known
     if given is not None:
         if not team.any(_rows_using(probes, given).any()):
@@ -53,11 +55,12 @@ def survey_mass(probes: Probes, known: Mass | None, given: Mask | None) -> Mass:
         hidden = _rows_using(probes, algebraic)
         if not team.any(hidden.any()):
             break
-        rows, is_diagonal = rows | hidden, False
         if size is None:  # The residual fetches y' by itself, and we cannot tell whose.
-            algebraic[:] = False
-        else:
-            algebraic &= ~_columns_used(probes, hidden, size * algebraic, algebraic)
+            return Mass(np.zeros_like(rows), rows | hidden, False, is_linear)
+        nearby, sizes = nudged(probes, algebraic), size * algebraic
+        shown, is_plain, is_straight = _classify(nearby, sizes)
+        rows, is_diagonal, is_linear = rows | shown, is_diagonal and is_plain, is_linear and is_straight
+        algebraic &= ~(shown if is_plain else _columns_used(nearby, shown, sizes))
     return Mass(algebraic, rows, is_diagonal, is_linear)
 
 
@@ -66,23 +69,23 @@ def _moderate(probes: Probes) -> Array:
     return sizes
 
 
-def _classify(probes: Probes) -> tuple[Mask, bool, bool]:
+def _classify(probes: Probes, sizes: Array) -> tuple[Mask, bool, bool]:
     """The rows that use y', whether each is a multiple of its own unknown's, and whether they are linear."""
-    first = probes.change(None, probes.uneven(_moderate(probes)))
+    first = probes.change(None, probes.uneven(sizes))
     rows = first != 0
 
     def differs(other: Array) -> bool:
         noise = 8 * ROUNDOFF * np.abs(probes.residual)
         return probes.team.any(not (np.abs(first - other) <= _AGREEMENT * np.abs(first) + noise).all())
 
-    second = probes.change(None, probes.uneven(_moderate(probes), 1))
+    second = probes.change(None, probes.uneven(sizes, 1))
     rows |= second != 0
     second *= probes.uneven(1.0)
     second /= probes.uneven(1.0, 1)
     if not differs(second):
         return rows, True, True
     del second
-    return rows, False, not differs(probes.change(None, probes.uneven(2 * _moderate(probes))) / 2)
+    return rows, False, not differs(probes.change(None, probes.uneven(2 * sizes)) / 2)
 
 
 def nudged(probes: Probes, candidates: Mask) -> Probes:
@@ -104,10 +107,8 @@ def _rows_using(probes: Probes, candidates: Mask) -> Mask:
     return rows
 
 
-def _columns_used(probes: Probes, rows: Mask, sizes: Array, guessed: Mask | None = None) -> Mask:
+def _columns_used(probes: Probes, rows: Mask, sizes: Array) -> Mask:
     """The unknowns to whose y' the `rows` respond, when it changes by `sizes`."""
-    if guessed is not None:
-        probes = nudged(probes, guessed)
     system, space = probes.system, probes.system.space
     prober = Prober(system)
     system.load(np.zeros(space.n), probes.uneven(sizes))

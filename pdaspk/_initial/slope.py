@@ -34,12 +34,15 @@ def find_drift(work: Work, span: float) -> bool:
         time *= _REFINEMENT
         fine = _derivative(work, math.copysign(time, span))
         work.approximate(coarse, work.step)
-        scale = work.slope_weights() + _ACCURACY * np.abs(work.step)
+        scale = work.slope_weights()
+        scale += _ACCURACY * np.abs(work.step)
         work.approximate(fine - coarse, work.step)
-        work.step *= work.guessed() if work.point.held is not None else True
+        if work.point.held is not None:
+            work.step *= work.algebraic
         gap = probes.norm(work.step, work.weights)
-        is_noise = gap > last_gap / 2 and gap * time < 1
-        if probes.norm(work.step, scale) <= 1 or is_noise:
+        do_agree, is_noise = probes.norm(work.step, scale) <= 1, gap > last_gap / 2 and gap * time < 1
+        del scale
+        if do_agree or is_noise:
             return work.solve_closely(coarse, work.step, _ACCURACY)
         if time * _REFINEMENT < shortest:
             return gap * time < 1 and work.solve_closely(fine, work.step, _ACCURACY)

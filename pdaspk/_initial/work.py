@@ -40,17 +40,20 @@ class Work:
         tolerances: Tolerances,
         constraints: SignConstraints | None,
         span: float,
+        algebraic: Mask,
     ) -> None:
         self.probes, self.system, self.linear = probes, probes.system, linear
         self.tolerances, self.constraints, self.span = tolerances, constraints, span
         self.y, self.yp, self.weights = probes.y, probes.yp, np.empty_like(probes.y)
         self.point = Point(probes.t, self.y, self.yp, 0.0, probes.residual, self.weights, 0.0)
+        self.algebraic = algebraic
         self.guess = self.y.copy(), self.yp.copy()
         self.largest_h, self.reach, self.fastest_rate = math.inf, math.inf, 0.0
-        self.step, self._image = np.zeros_like(self.y), np.empty_like(self.y)
-        self._start = np.empty_like(self.y), np.empty_like(self.y)
+        self.step = np.zeros_like(self.y)
+        # These exist only during a search, which leaves room for the probes before and after it.
+        self._image: Array | None = None  # of the residual, under the factors or the preconditioner
+        self._start: tuple[Array, ...] = ()  # y and y' where the step was found
         self._merit: float | None = None
-        self._has_moved = False
         self.take_weights()
 
     def y_step(self) -> Array | None:
@@ -60,10 +63,6 @@ class Work:
     def yp_step(self) -> Array | None:
         """What a full step subtracts from y'."""
         raise NotImplementedError
-
-    def guessed(self) -> Mask | bool:
-        """Which entries of y are only guesses."""
-        return True
 
     def take_weights(self) -> None:
         weights = self.tolerances.weights(self.y, self.weights)
@@ -91,6 +90,7 @@ class Work:
 
     def merit(self) -> float:
         if self._merit is None:
+            self._image = np.empty_like(self.y) if self._image is None else self._image
             self._merit = self.approximate(self.point.residual, self._image)
         return self._merit
 
@@ -121,8 +121,7 @@ class Work:
             return None
         if not self._share_out():
             return None
-        self._start[0][:], self._start[1][:], self._has_moved = self.y, self.yp, False
-        errors = 0.0
+        self._start, errors = (), 0.0
         if (change := self.yp_step()) is not None:
             errors += weighted_squares(change, self.slope_weights())
         if (change := self.y_step()) is not None:
@@ -132,24 +131,27 @@ class Work:
         return Step(size, error, *self._allowed(change)) if size < math.inf else None
 
     def trial(self, length: float) -> float:
-        self.system.stats.newton += not self._has_moved
-        self._has_moved = True
+        self.system.stats.newton += not self._start
+        self._start = self._start or (self.y.copy(), self.yp.copy())
         for values, start, step in zip(
             (self.y, self.yp), self._start, (self.y_step, self.yp_step), strict=True
         ):
             if (change := step()) is not None:
-                np.subtract(start, length * change, out=values)
+                np.multiply(change, -length, out=values)
+                values += start
         return self.merit() if self.refresh() else math.inf
 
     def is_sound(self) -> bool:
         """A preconditioner can hide an equation, and so can a difference that is far too long to be a derivative."""
+        self._start, self._image, self._merit = (), None, None
         response = self.probes.response(self.weights, self.weights * (_SLACK / self.reweigh()))
         response[response == 0] = math.inf
         return self.probes.norm(self.point.residual, response) <= 1
 
     def retreat(self) -> None:
-        self.y[:], self.yp[:] = self._start
-        self.refresh()
+        if self._start:
+            self.y[:], self.yp[:] = self._start
+            self.refresh()
 
     def restore(self) -> None:
         self.nudge(0.0)
@@ -157,8 +159,7 @@ class Work:
     def nudge(self, amount: float) -> bool:
         self.y[:], self.yp[:] = self.guess
         if amount:
-            self.y += self.probes.uneven(amount * (1 + np.abs(self.y)) * self.guessed())
-            self._nudge_slope(amount)
+            self._perturb(amount)
         return self.refresh()
 
     def _set_up(self, struggling: bool) -> Setup:
@@ -171,10 +172,13 @@ class Work:
         """Prepare `y_step` and `yp_step` for a new `step`, and say whether that worked."""
         return True
 
-    def _nudge_slope(self, amount: float) -> None:
+    def _perturb(self, amount: float) -> None:
+        """Change the values that are only guesses."""
+        self.y += self.probes.uneven(amount * (1 + np.abs(self.y)) * self.algebraic)
         self.yp += self.probes.uneven(amount * (1 + np.abs(self.yp)))
 
     def refresh(self) -> bool:
+        """Evaluate F after a change of the iterate, and say whether it is finite."""
         if self.constraints is not None:
             self.constraints.clip(self.y)
         self._merit = None

@@ -35,7 +35,7 @@ def test_finds_the_algebraic_unknown_and_every_derivative(linear, t_end):
     np.testing.assert_allclose(found.yp, [1, 0.5], rtol=1e-5)
 
 
-@LINEAR
+@pytest.mark.parametrize("linear", [Direct(), Krylov("ilu")], ids=["direct", "krylov"])
 @pytest.mark.parametrize("order", [[0, 1], [1, 0]])
 @pytest.mark.parametrize("scales", [[1e12, 1e-12], [1e-12, 1e12], [1e-12, 1e-12]])
 def test_equations_may_be_scaled_and_in_any_order(linear, order, scales):
@@ -145,6 +145,17 @@ def test_a_preconditioner_of_the_wrong_size_gives_no_false_success(scale):
     np.testing.assert_allclose([*found.y, *found.yp], [1, 2, 1, 0.5], rtol=1e-5)
 
 
+def test_unknowns_far_larger_than_their_guesses():
+    found = initialize(Problem(lambda t, y, yp: [yp[0] + y[1], y[1] - 1e20 * y[0]], [1, 0]), t_end=1e-18)
+    np.testing.assert_allclose([*found.y, *found.yp], [1, 1e20, -1e20, -1e40], rtol=1e-5)
+    assert initialize(Problem(lambda t, y, yp: yp**3 - 1e18 * y, [1.0])).yp == pytest.approx(1e6)
+
+
+def test_a_consistent_y_is_kept_when_only_the_derivatives_are_missing():
+    problem = Problem(problems.robertson().residual, [0.7, 0.2, 0.1])
+    assert np.array_equal(initialize(problem).y, problem.y0)
+
+
 # Hard guesses
 
 
@@ -233,6 +244,30 @@ def test_a_differential_y_moves_only_when_allowed():
     np.testing.assert_allclose(found.yp, [0.625, 0.375, 1], rtol=1e-5)
 
 
+@pytest.mark.parametrize(
+    ("charging", "slopes"),
+    [(lambda y, yp: y @ yp - 2, [0.8, 0.4]), (lambda y, yp: yp.sum() ** 3 + yp.sum() - 30, [2, 1])],
+)
+def test_a_singular_mass_that_is_not_constant(charging, slopes):
+    found = initialize(Problem(lambda t, y, yp: [charging(y, yp), y[0] - 2 * y[1]], [2, 1]))
+    assert found.y.tolist() == [2, 1] and found.yp == pytest.approx(slopes, rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("after", "end"), [([[1, 0], [0, 0]], [1, 1]), ([[1, 1], [1, 1]], [1.5, 1.5]), ([[1, 0], [1, 0]], [1, 1])]
+)
+def test_an_action_may_change_the_mass(after, end):
+    """y' = 0 until the action, which adds the constraint y0 = y1."""
+    mass, pull = np.array([[2.0, 1], [1, 2]]), np.zeros(2)
+
+    def change(t, y, yp):
+        mass[:], pull[1] = after, 1
+
+    problem = Problem(lambda t, y, yp: mass @ yp + pull * (y[0] - y[1]), [1, 2])
+    result = pdaspk.solve(problem, (0, 2), events=[pdaspk.Event(lambda t, y, yp: t - 1, action=change)])
+    np.testing.assert_allclose(result.y[-1], end, rtol=1e-6)
+
+
 def test_a_jump_in_the_source_keeps_the_charge():
     def switched(t, y, yp):
         return np.array(floating(0, y, yp)) + [0, 0, t < 1]
@@ -274,6 +309,15 @@ def test_no_solution_is_explained_after_bounded_work(linear, function, options, 
         initialize(problem, 2.5, linear=linear, **options)
     assert "t = 2.5" in str(caught.value) and "equations of b" in str(caught.value)
     assert len(calls) < 10_000
+
+
+def test_a_domain_error_far_from_the_guess_does_not_hide_the_failure():
+    with pytest.raises(InitializationError):
+        constraint(
+            lambda z: (z - 2) ** 2 + 1 + 0 * math.sqrt(1e4 - z * z),
+            50.0,
+            initial=Initial(step_sizes=1, iterations=1),
+        )
 
 
 def test_an_unknown_in_no_equation_is_called_singular():

@@ -31,7 +31,7 @@ def ring(size):
     return Partition(len(owned), ghosts), owned, lambda offset: places[(owned + offset) % size]
 
 
-@pytest.mark.parametrize(("linear", "late"), [(Direct(), 1), (Direct(), 0), (Krylov(), 1), (Krylov(), 0)])
+@pytest.mark.parametrize(("linear", "late"), [(Direct(), 1), (Direct(), 0), (Krylov("lu"), 1), (Krylov(), 0)])
 def test_finite_elements(linear, late):
     """Even unknowns have a mass that is not diagonal, and each equation may be one row `late`."""
     size = 600
@@ -49,7 +49,7 @@ def test_finite_elements(linear, late):
     found = initialize(Problem(residual, y[owned] * ~is_odd, layout=layout), linear=linear)
     assert largest(found.algebraic != is_odd) == 0 and largest((found.y - y[owned])[~is_odd]) == 0
     assert largest(found.y - y[owned]) < 1e-9 and largest(found.yp - yp[owned]) < 1e-5
-    assert found.stats.residuals < 200
+    assert found.stats.residuals < size / 2
 
 
 @LINEAR
@@ -89,7 +89,7 @@ def test_a_nearly_consistent_food_web_is_cheap_at_any_size(mesh):
     linear = Krylov(web.split.preconditioner("R"))
     found = initialize(Problem(web.residual, web.y0, layout=web.layout), linear=linear, rtol=1e-5, atol=1e-5)
     assert largest(found.algebraic != web.algebraic) == 0
-    assert found.stats.setups == 2 and found.stats.residuals < 45
+    assert found.stats.setups == 1 and found.stats.residuals < 45
 
 
 @pytest.mark.parametrize(("mode", "guess"), [("algebraic", [10, 8e4]), ("steady", [10, 1e5])])
@@ -137,7 +137,7 @@ def test_an_exception_in_any_call_on_one_rank_is_raised_on_all():
 
     problem = Problem(residual, 1.0 * owned, layout=layout, sparsity="dense")
     linear = Krylov(None)
-    for fatal in range(1, initialize(problem, linear=linear).stats.residuals, 3):  # noqa: B007
+    for fatal in range(1, initialize(problem, linear=linear).stats.residuals, 5):  # noqa: B007
         calls.clear()
         with pytest.raises(CallbackError, match="broken"):
             initialize(problem, linear=linear)

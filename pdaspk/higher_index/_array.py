@@ -8,6 +8,8 @@ from typing import Any
 import casadi
 import numpy as np
 
+from ._matching import unknown_indices
+
 
 class Equations:
     """A traced F(t, y, y'), with as many of its total time derivatives as have been asked for."""
@@ -18,6 +20,8 @@ class Equations:
         self.unknowns = [casadi.SX.sym(f"y{order}", size) for order in range(2)]
         self.levels = [record(self.t, *self.unknowns)]
         self.orders = self._highest_orders()
+        self.differential = (self.orders == 1).any(axis=0)
+        self.indices = unknown_indices(self.orders)
 
     def _highest_orders(self) -> np.ndarray:
         """Entry (i, j) is 1 if equation i holds y'[j], else 0 if it holds y[j], else -inf."""
@@ -44,7 +48,7 @@ class DerivativeArray:
 
     def __init__(self, equations: Equations, counts: np.ndarray) -> None:
         self.size = size = equations.size
-        self.counts = counts
+        self.equations, self.counts = equations, counts
         depth = int(counts.max())
         equations.differentiate(depth)
         self.row_order, self.row_equation = np.nonzero(np.arange(depth + 1)[:, None] <= counts)

@@ -21,7 +21,7 @@ CORRECTIONS = 15  # With one factorisation; and one more for every ROWS_A_CORREC
 ROWS_A_CORRECTION = 20  # since the larger it is, the more corrections an SVD is worth.
 MAX_FACTORIZATIONS = 4  # At one point.
 SINGULAR = 1e-12  # A scaled singular value below this is a loss of rank.
-RESCALE = 100  # Scale anew when the condition number has grown this much.
+RESCALE = 100  # Scale anew when the condition number, or the pace of the solution, has changed this much.
 BETTER_PARTITION = 1.5  # The gain that makes a change of partition worth a restart.
 
 
@@ -29,18 +29,19 @@ class Completion:
     """Solves G = 0 by Gauss-Newton, keeping the factorisation of [G_y' G_w] for as long as it serves.
 
     The entries `dependent` of y are solved for as well: none for EI, one for each constraint for ICP.
+    `floor` is the size of each unknown below which its errors count as absolute.
     Attributes are replaced and never changed in place, so that a shallow copy is independent.
     """
 
     def __init__(
-        self, array: DerivativeArray, rank: int, u: np.ndarray, floor: np.ndarray, stats: Stats
+        self, array: DerivativeArray, rank: int, u: np.ndarray, floor: np.ndarray, span: float, stats: Stats
     ) -> None:
         self.array, self.rank, self.u, self.floor, self.stats = array, rank, u, floor, stats
-        self.size = array.size
+        self.size, self.span = array.size, span
         self.dependent = np.zeros(0, dtype=int)
         self.offset = np.zeros(self.size)  # From the integrator's y to the constraints, at the last solve.
         self.peak = np.abs(u[: self.size])
-        self.condition = 0.0
+        self.condition = self.pace = 0.0  # When the scales were chosen.
         self.wants_new_partition = False
 
     @np.errstate(all="ignore")
@@ -62,6 +63,7 @@ class Completion:
         u = fallback = start
         weights = 1 / np.maximum(self.columns, np.abs(u))
         sizes: list[float] = []
+        last_slip = np.inf
         for _ in range(CORRECTIONS + self.array.shape[0] // ROWS_A_CORRECTION):
             correction = self.inverse @ self.array(t, u)
             self.stats.residuals += 1
@@ -70,8 +72,14 @@ class Completion:
             size, scale = np.abs(correction * weights).max(), np.abs(u * weights).max() + NEGLIGIBLE
             if not np.isfinite(size) or (sizes and size > DIVERGED * sizes[0] + STAGNANT * scale):
                 return fallback, False
-            if size <= CONVERGED * scale or (sizes and sizes[-1] <= size <= STAGNANT * scale):
+            # The scales can overstate y', whose noise the integrator would feel, so it has a test of its own.
+            slip = (
+                np.abs(correction[self.size : 2 * self.size]) / (self.peak + self.floor)
+            ).max() * self.span
+            small = size <= CONVERGED * scale or (sizes and sizes[-1] <= size <= STAGNANT * scale)
+            if small and (slip <= STAGNANT or slip >= last_slip):
                 return u, True
+            last_slip = slip
             if size < min(sizes) if sizes else fresh:
                 fallback = u
             sizes.append(size)
@@ -79,14 +87,15 @@ class Completion:
 
     @np.errstate(all="ignore")
     def factorize(self, t: float, u: np.ndarray, partition: bool = False) -> bool:
-        """Invert the Jacobian at u, and say whether that was possible. `partition` chooses `dependent` anew."""
+        """Invert the Jacobian at u, and say whether that worked. `partition` chooses `dependent` anew."""
         jacobian, size, rank = self.array.jacobian(t, u), self.size, self.rank
         if not (np.isfinite(jacobian).all() and np.isfinite(u).all()):
             return False
         # Scales are kept while they serve, since they weight EI's least squares, and so define its ODE.
-        for rescale in (False, True) if self.condition else (True,):
+        pace = max((np.abs(self.u[size : 2 * size]) / self._sizes()).max(), 1 / self.span)
+        for rescale in (False, True) if self.pace / RESCALE < pace < self.pace * RESCALE else (True,):
             if rescale:
-                self.rows, self.columns = equilibrate(jacobian, u, self.array.order, np.ones(len(u), bool))
+                self._rescale(jacobian, u, pace)
             scaled = self.rows[:, None] * jacobian[:, size:] * self.columns[size:]
             if not np.isfinite(scaled).all():
                 return False
@@ -114,6 +123,21 @@ class Completion:
             inverse[size:] -= inverse[size:] @ jacobian[:, self.dependent] @ inverse[self.dependent]
         self.inverse = inverse
         return True
+
+    def _sizes(self) -> np.ndarray:
+        """The size of each unknown. One that has stayed near zero borrows that of the others."""
+        return np.maximum(self.peak + self.floor, min(self.peak.max(), 1) or 1)
+
+    def _rescale(self, jacobian: np.ndarray, u: np.ndarray, pace: float) -> None:
+        # Derivatives that happen to be zero are given the size that the pace of the solution suggests.
+        order, self.pace = self.array.order, pace
+        floor = self._sizes()[self.array.unknown] * pace**order
+        self.rows, self.columns = equilibrate(jacobian, u, order, np.ones(len(u), dtype=bool), floor)
+
+    def drift(self, t: float, u: np.ndarray) -> float:
+        """How far u is from the constraints, relative to the size of the unknowns."""
+        scale = np.abs(u / self.columns).max()
+        return np.abs(self.rows * self.array(t, u)).max() / max(scale, 1)
 
     def _review_partition(self, constraints: np.ndarray, adopt: bool) -> None:
         basis = np.linalg.qr(constraints.T)[0].T

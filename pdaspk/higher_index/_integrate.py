@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import logging
 import warnings
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
 
 RETREAT = 0.25  # After a failed solve, the next step is this fraction of the way to it.
 SHORTEST_STEP = 16  # In units of the rounding of t.
+NOISE = 1e-8  # A derivative that moves y by this fraction of atol over the whole span is rounding error.
 TIGHTENING = 0.1  # Local errors add up; this keeps the sum nearer to the tolerance that was asked for.
 SMALLEST_RTOL = 1e-13
 
@@ -47,9 +49,15 @@ class Integration:
         self.start, self.settings, self.stats = start, settings, Stats()
         self.size = start.array.size
         self.t, self.u = start.values.t, start.u
+        self.elapsed = 0.0  # LSODA's own time, in which the first steps can be tiny however large t is.
         self.direction = 1 if settings.end >= self.t else -1
         self.completion = Completion(
-            start.array, start.rank, start.u, settings.atol / settings.rtol, self.stats
+            start.array,
+            start.rank,
+            start.u,
+            settings.atol / settings.rtol,
+            abs(settings.end - self.t),
+            self.stats,
         )
         self.outputs: list[tuple[float, np.ndarray]] = []
         self.partition_changes = 0
@@ -69,7 +77,7 @@ class Integration:
     def _integrate(self) -> None:
         self._repartition()
         self._restart(None)
-        while self.t != self.settings.end:
+        while self.elapsed != self.stepper.t_bound:
             if self.stats.steps >= self.settings.max_steps:
                 raise TooManyStepsError(
                     f"max_steps = {self.settings.max_steps} steps were taken by t = {self.t:.9g}. "
@@ -84,6 +92,10 @@ class Integration:
                 if self.completion.dependent is not before:
                     self.partition_changes += 1
                     self._restart(None)
+        if self.completion.drift(self.t, self.u) > np.sqrt(self.settings.rtol):
+            logging.getLogger("pdaspk").warning(
+                "the solution has drifted far from the constraints: see result.drift, and use method='icp'"
+            )
 
     def _step(self) -> None:
         """Take one step and make its outputs, or set `failed_at` and change neither."""
@@ -93,25 +105,34 @@ class Integration:
             stepper.step()
         if self.failed_at is not None:
             return
-        if stepper.status == "failed" or stepper.t == self.t:
+        if stepper.status == "failed" or stepper.t == self.elapsed:
             raise ErrorTestError(
                 f"no step from t = {self.t:.9g} passes the error test. The solution may blow up or jump "
                 f"there (the largest entry of y is {np.abs(self.u[: self.size]).max():.3g}), or the "
                 "tolerances may be too tight"
             )
-        u = self._solve(self.completion, stepper.t, stepper.y)
+        now = self._time(stepper.t)
+        u = self._solve(self.completion, now, stepper.y)
         outputs = []
         if self.settings.times is not None:
             due = self.settings.times[len(self.outputs) :]
-            due = due[(due - stepper.t) * self.direction <= 0]
+            due = due[(due - now) * self.direction <= 0]
             # A copy does the outputs, so that the steps do not depend on them.
             spare, interpolant = copy.copy(self.completion), stepper.dense_output()
-            outputs = [(t, self._solve(spare, t, interpolant(t))) for t in due]
+            outputs = [(t, self._solve(spare, t, interpolant(t - self.start.values.t))) for t in due]
         if self.failed_at is None:
-            self.t, self.u = stepper.t, u
+            self.t, self.u, self.elapsed = now, u, stepper.t
             self.outputs += outputs
             self.stats.steps += 1
             self.completion.peak = np.maximum(self.completion.peak, np.abs(u[: self.size]))
+
+    def _time(self, elapsed: float) -> float:
+        return self.settings.end if abs(elapsed) >= self.completion.span else self.start.values.t + elapsed
+
+    def _derivative(self, elapsed: float, y: np.ndarray) -> np.ndarray:
+        yp = self._solve(self.completion, self._time(elapsed), y)[self.size : 2 * self.size]
+        # At y = 0, LSODA takes rounding noise for stiffness, and then keeps its steps tiny for ever.
+        return np.where(np.abs(yp) * self.completion.span < NOISE * self.settings.atol, 0, yp)
 
     def _solve(self, completion: Completion, t: float, y: np.ndarray) -> np.ndarray:
         # LSODA cannot be told of a failure, so it gets stale values and its step is thrown away.
@@ -138,15 +159,15 @@ class Integration:
         self.failed_at = None
         self.completion.u, self.completion.offset = self.u, np.zeros(self.size)
         self.stepper = LSODA(
-            lambda t, y: self._solve(self.completion, t, y)[self.size : 2 * self.size].copy(),
-            self.t,
+            self._derivative,
+            self.elapsed,
             self.u[: self.size].copy(),
-            self.settings.end,
+            self.settings.end - self.start.values.t,
             first_step=first_step,
             max_step=self.settings.max_step,
             rtol=max(TIGHTENING * self.settings.rtol, SMALLEST_RTOL),
             atol=TIGHTENING * self.settings.atol,
-            jac=self.completion.slope,
+            jac=lambda elapsed, y: self.completion.slope(self._time(elapsed), y),
         )
 
     def _singular(self) -> SolverError:

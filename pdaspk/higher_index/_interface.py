@@ -13,6 +13,7 @@ import threadpoolctl
 from .. import _checks
 from .._parallel.team import Team
 from .._problem import Problem, digest
+from .._system.tolerances import DEFAULT_ATOL, DEFAULT_RTOL
 from ._integrate import SMALLEST_RTOL, Integration, Settings
 from ._iteration import Iteration
 from ._request import make_request
@@ -40,7 +41,7 @@ def initialize(
     release: those fixed unknowns (True for all) that a second solve may then move a little.
     differentiations: how often to differentiate the equations, or each one; by default, the index.
     iteration: one `Iteration`, in place of the default sequence of them.
-    guesses: further guesses for y, or a number of random ones, for when y0 fails. The default is 8,
+    guesses: further guesses for y, or a number of random ones, for when y0 fails. The default is 16,
         or none if `iteration` is given.
     """
     team = _team(problem)
@@ -57,8 +58,8 @@ def solve(
     t_span: tuple[float, float],
     *,
     method: str = "icp",
-    rtol: float = 1e-6,
-    atol: Any = 1e-8,
+    rtol: float = DEFAULT_RTOL,
+    atol: Any = DEFAULT_ATOL,
     t_eval: Any = None,
     max_step: float = np.inf,
     max_steps: int = 100_000,

@@ -18,7 +18,7 @@ SUFFICIENT_DECREASE = 1e-4
 MAX_HALVINGS = 30
 REGULARIZE_ABOVE = 1e-4  # Levenberg-Marquardt becomes Gauss-Newton once |G| is below this.
 RANK_TOLERANCE = 1e-10  # Singular values of a scaled Jacobian below this count as zero.
-ROUNDING = 1e-14  # What a scaled solve leaves in one entry, relative to the largest.
+ROUNDING = 1e-14  # The error of an equation's value, relative to its terms.
 NEGLIGIBLE = 1e-15  # An unknown below this counts as zero.
 LEAST_LEVERAGE = 1e-6  # A null vector that moves y less than this is no use for keeping y in place.
 
@@ -61,7 +61,7 @@ class Iteration:
 
 @dataclass(frozen=True)
 class Outcome:
-    """Where an iteration ended. If the steps have `settled` but it has not converged, at a least-squares point."""
+    """Where an iteration ended. One that has `settled` but not `converged` is at a least-squares point."""
 
     u: np.ndarray
     settled: bool
@@ -96,11 +96,13 @@ def iterate(
         jacobian = array.jacobian(t, u)
         if not (np.isfinite(values).all() and np.isfinite(jacobian).all()):
             break
-        model = _Linearization(array, t, u, free, jacobian, rule, reluctant)
+        model = _Linearization(array, t, u, free, jacobian, rule, null_space=reluctant is not None)
         if not model.finite:
             break
         step = model.step(values)
         solved, settled = model.is_small_residual(values), model.is_small_step(step)
+        if reluctant is not None and not settled:
+            step = model.spare(step, reluctant)
         # Once G is small the test functions are rounding noise, so the full step is taken.
         trial = _advance(array, t, u, values, step, model, None if solved or settled else rule.line_search)
         if trial is not None:
@@ -144,20 +146,19 @@ class _Linearization:
         free: np.ndarray,
         jacobian: np.ndarray,
         rule: Iteration,
-        reluctant: np.ndarray | None,
+        null_space: bool,
     ) -> None:
-        self.u, self.free, self.rule, self.reluctant = u, free, rule, reluctant
+        self.u, self.free, self.rule = u, free, rule
         self.rows, self.columns = np.ones(len(jacobian)), np.ones(len(u))
         if rule.scale:
             self.rows, self.columns = equilibrate(jacobian, u, array.order, free)
-            noise = NEGLIGIBLE + ROUNDING * self.columns * np.abs(u / self.columns).max()
-            # A residual is small if changes within the tolerance, or the rounding of t, could explain it.
-            self.allowed = np.abs(jacobian) @ (rule.residual_tolerance * np.abs(u) + noise)
-            self.allowed += ROUNDING * np.abs(np.nan_to_num(t * array.time_slope(t, u), posinf=0, neginf=0))
+            slopes, drift = np.abs(jacobian), np.nan_to_num(t * array.time_slope(t, u), posinf=0, neginf=0)
+            self.terms = slopes @ np.abs(u)
+            self.noise = ROUNDING * (self.terms + np.abs(drift)) + NEGLIGIBLE * slopes.sum(axis=1)
         matrix = (self.rows[:, None] * jacobian * self.columns)[:, free]
         self.finite = np.isfinite(matrix).all()
         if self.finite:
-            left, values, right = svd(matrix, full=reluctant is not None)
+            left, values, right = svd(matrix, full=null_space)
             rank = np.count_nonzero((values >= rule.truncation) & (values > 0))
             self.left, self.singular, self.right = left[:, :rank], values[:rank], right[:, :rank]
             self.null = right[:, rank:]
@@ -170,23 +171,23 @@ class _Linearization:
             gain = s / (self.rule.regularization + s**2)
         else:
             gain = 1 / s
-        scaled = -self.right @ (gain * (self.left.T @ (self.rows * values)))
-        if self.reluctant is not None:
-            scaled += self._least_movement(scaled, self.reluctant & self.free)
         step = np.zeros_like(self.u)
-        step[self.free] = self.columns[self.free] * scaled
-        return step
+        step[self.free] = -self.right @ (gain * (self.left.T @ (self.rows * values)))
+        return self.columns * step
 
-    def _least_movement(self, scaled: np.ndarray, watched: np.ndarray) -> np.ndarray | float:
-        """The null vector of J that takes the most out of the watched entries of the step."""
+    def spare(self, step: np.ndarray, watched: np.ndarray) -> np.ndarray:
+        """Add to `step` the null vector of J that leaves least in its `watched` entries."""
         among_free = watched[self.free]
         if not self.null[among_free].size:
-            return 0.0
+            return step
         left, values, right = svd(self.null[among_free])
-        useful = values > LEAST_LEVERAGE
-        weights = (self.columns / np.maximum(np.abs(self.u), 1))[watched]
-        amounts = np.linalg.lstsq(weights[:, None] * left[:, useful], -weights * scaled[among_free], None)[0]
-        return self.null @ (right[:, useful] @ (amounts / values[useful]))
+        useful, watched = values > LEAST_LEVERAGE, watched & self.free
+        weights = 1 / np.maximum(np.abs(self.u[watched]), 1)
+        effects = (weights * self.columns[watched])[:, None] * left[:, useful]
+        amounts = np.linalg.lstsq(effects, -weights * step[watched], rcond=None)[0]
+        change = np.zeros_like(step)
+        change[self.free] = self.null @ (right[:, useful] @ (amounts / values[useful]))
+        return step + self.columns * change
 
     def merit(self, values: np.ndarray, test: str | None) -> float:
         scaled = self.rows * values
@@ -195,12 +196,15 @@ class _Linearization:
         return scaled @ scaled
 
     def is_small_residual(self, values: np.ndarray) -> bool:
-        if self.rule.scale:
-            return bool((np.abs(values) <= self.allowed).all())
-        return bool(np.linalg.norm(values) < self.rule.residual_tolerance)
+        if not self.rule.scale:
+            return bool(np.linalg.norm(values) < self.rule.residual_tolerance)
+        # Least squares spreads the rounding error of one equation over the others.
+        spread = (self.rows * self.noise).max() / self.rows
+        return bool((np.abs(values) <= self.rule.residual_tolerance * self.terms + spread).all())
 
     def is_small_step(self, step: np.ndarray) -> bool:
-        if self.rule.scale:
-            limit = self.rule.step_tolerance * np.abs(self.u / self.columns).max() + NEGLIGIBLE
-            return bool(np.abs(step / self.columns).max() <= limit)
-        return bool(np.linalg.norm(step) < self.rule.step_tolerance)
+        if not self.rule.scale:
+            return bool(np.linalg.norm(step) < self.rule.step_tolerance)
+        noise = np.abs(self.right / self.singular @ self.left.T) @ (self.rows * self.noise) + NEGLIGIBLE
+        allowed = self.rule.step_tolerance * np.abs(self.u[self.free]) + self.columns[self.free] * noise
+        return bool((np.abs(step[self.free]) <= allowed).all())

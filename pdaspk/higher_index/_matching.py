@@ -11,19 +11,19 @@ _ABSENT = -1e6  # The weight of a zero entry; far below the logarithm of any flo
 
 
 def equilibrate(
-    jacobian: np.ndarray, u: np.ndarray, order: np.ndarray, free: np.ndarray
+    jacobian: np.ndarray, u: np.ndarray, order: np.ndarray, free: np.ndarray, floor: np.ndarray | float = 1.0
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return row and column factors after which no entry exceeds 1, and each row's pivot is 1.
 
     Each equation is paired with an unknown that it determines: a free one, and as high a derivative as can
-    be. A column's factor is max(|u|, 1), raised to the change that the other unknowns of its equation can
+    be. A column's factor is max(|u|, floor), raised to the change that the other unknowns of its equation can
     cause in it. This removes the units of equations, unknowns and time, which scaling by norms does not.
     """
     with np.errstate(divide="ignore"):
         magnitude = np.log(np.abs(jacobian))
-    size = np.log(np.maximum(np.abs(u), 1))
+    size = np.log(np.clip(np.maximum(np.abs(u), floor), 1e-300, 1e300))
     preference = np.where(free, order, -1) * np.log(ORDER_PREFERENCE)
-    rows, pivots = _pair(magnitude + size + preference)
+    rows, pivots = _pair(magnitude + np.maximum(size, 0) + preference)
     columns = np.exp(_propagate(magnitude[rows], pivots, size))
     largest = (np.abs(jacobian) * columns).max(axis=1)
     return 1 / np.where(largest > 0, largest, 1), columns

@@ -14,8 +14,10 @@ from ._iteration import Iteration
 
 MAX_UNKNOWNS = 300
 MAX_INDEX = 8
+DEFAULT_GUESSES = 16
 MAX_GUESSES = 10_000
-SPREADS = (0.1, 1.0, 0.01, 3.0)  # Random guesses take these distances from y0 in turn.
+SPREADS = (0.1, 1.0, 1.0, 3.0)  # Random guesses take these distances from y0 in turn,
+SIGN_CHANGES = 0.25  # and the far ones change the sign of about this share of the entries.
 
 
 @dataclass(frozen=True)
@@ -64,7 +66,7 @@ def make_request(
             raise ValueError(f"release holds {problem._space.describe(i)}, which is not fixed")
     counts = None if differentiations is None else _counts(differentiations, problem.y0.size)
     if guesses is None:
-        guesses = 8 if iteration is None else 0
+        guesses = DEFAULT_GUESSES if iteration is None else 0
     return Request(_guesses(problem, guesses, masks[0]), masks, masks & ~released, counts, iteration)
 
 
@@ -87,8 +89,11 @@ def _guesses(problem: Problem, extra: Any, fixed: np.ndarray) -> np.ndarray:
     yp = np.zeros_like(y) if problem.yp0 is None else problem.yp0.ravel()
     if np.ndim(extra) == 0:
         count = _checks.integer("guesses", extra, 0, MAX_GUESSES)
-        offsets = np.random.default_rng(0).uniform(-1, 1, (count, y.size))
-        others = y + np.resize(SPREADS, count)[:, None] * offsets * np.where(y == 0, 1, np.abs(y))
+        draws = np.random.default_rng(0).random((count, 2, y.size))
+        spreads = np.resize(SPREADS, count)[:, None]
+        offsets = spreads * (2 * draws[:, 0] - 1)
+        signs = np.where((draws[:, 1] < SIGN_CHANGES) & (spreads >= 1), -1, 1)
+        others = list(np.where(y == 0, offsets, y * np.exp(offsets) * signs))
     else:
         others = [problem._space.vector("each of guesses", guess) for guess in extra]
     return np.array([[np.where(fixed, y, guess), yp] for guess in [y, *others]])

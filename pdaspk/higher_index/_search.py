@@ -10,16 +10,19 @@ from typing import TYPE_CHECKING, TypeVar
 import numpy as np
 
 from .._parallel.team import Team
-from ._iteration import RANK_TOLERANCE, ROUNDING, Iteration, Outcome, iterate
+from ._iteration import RANK_TOLERANCE, Iteration, Outcome, iterate
 
 if TYPE_CHECKING:
     from ._array import DerivativeArray
 
 T = TypeVar("T")
 
-SCALED = Iteration(line_search="T2", scale=True, truncation=RANK_TOLERANCE, max_iterations=60)
+FAR = 0.5  # A relative change of y that is worth a second opinion.
+SCALED = Iteration(
+    line_search="T2", scale=True, truncation=RANK_TOLERANCE, residual_tolerance=1e-10, max_iterations=60
+)
 # Holding more of y than the user asked for counts as a success only if nothing but rounding remains.
-HOLDING = replace(SCALED, line_search=None, residual_tolerance=ROUNDING, max_iterations=12)
+HOLDING = replace(SCALED, line_search=None, residual_tolerance=0, max_iterations=12)
 POLISHING = replace(SCALED, max_iterations=10)
 FALLBACKS = [
     SCALED,
@@ -34,11 +37,12 @@ FALLBACKS = [
 
 
 class Search:
-    """Solves `array` at time t. `differential` marks the unknowns whose derivative is in the residual."""
+    """Solves `array` at time t."""
 
-    def __init__(self, team: Team, array: DerivativeArray, t: float, differential: np.ndarray) -> None:
+    def __init__(self, team: Team, array: DerivativeArray, t: float) -> None:
         self.team, self.array, self.t = team, array, t
-        self.states = (array.order == 0) & differential[array.unknown]
+        self.states = (array.order == 0) & array.equations.differential[array.unknown]
+        self.positions = self.states & (array.equations.indices[array.unknown] <= 1)
 
     def run(self, starts: Sequence[np.ndarray], free: np.ndarray, iteration: Iteration | None) -> Outcome:
         """Collective. The first attempt that converges, in their fixed order; failing that, the first."""
@@ -50,9 +54,9 @@ class Search:
         return _first_success(self.team, attempts)
 
     def in_stages(self, start: np.ndarray, free: np.ndarray) -> Outcome:
-        """Change as little of y as will do: none of it, then its algebraic part, then the rest."""
+        """Change as little of y as will do: none, the algebraic part, the velocities too, or all."""
         u, spent, tried = start, 0, [free]
-        for held in (self.array.order == 0, self.states):
+        for held in (self.array.order == 0, self.states, self.positions):
             narrower = free & ~held
             if any(np.array_equal(narrower, other) for other in tried):
                 continue
@@ -64,7 +68,17 @@ class Search:
             if outcome.settled:
                 u = outcome.u
         outcome = iterate(self.array, self.t, u, free, SCALED, reluctant=self.states)
-        return replace(outcome, iterations=spent + outcome.iterations)
+        spent += outcome.iterations
+        # A least-squares point can mislead when the constraints are ill conditioned.
+        if outcome.converged and u is not start and self._distance(start, outcome) > FAR:
+            direct = iterate(self.array, self.t, start, free, SCALED, reluctant=self.states)
+            spent += direct.iterations
+            if direct.converged:
+                outcome = min(outcome, direct, key=partial(self._distance, start))
+        return replace(outcome, iterations=spent)
+
+    def _distance(self, start: np.ndarray, outcome: Outcome) -> float:
+        return (np.abs(outcome.u - start) / np.maximum(np.abs(start), 1))[self.states].max(initial=0)
 
     def _fall_back(self, start: np.ndarray, free: np.ndarray, rule: Iteration) -> Outcome:
         outcome = iterate(self.array, self.t, start, free, rule)

@@ -13,7 +13,6 @@ from ..errors import InitializationError
 from . import _structure
 from ._array import DerivativeArray
 from ._iteration import Iteration, Outcome
-from ._matching import unknown_indices
 from ._request import MAX_INDEX, Request
 from ._results import ContradictionError, InitialValues
 from ._search import Search, on_rank_zero
@@ -33,13 +32,22 @@ class Start:
 
 
 class Starter:
-    """One initialisation. All its methods are collective."""
+    """One initialisation. Creating it and `run` are collective."""
 
     def __init__(self, team: Team, problem: Problem, t: float, request: Request) -> None:
         self.team, self.problem, self.t, self.request = team, problem, t, request
         with team.together():
             self.equations = trace(problem, t, *request.guesses[0])
-        self.differential = (self.equations.orders == 1).any(axis=0)
+            if problem.yp0 is None:
+                self._leave_stationary_point()
+
+    def _leave_stationary_point(self) -> None:
+        """y' = 0 is no guess if the equations are flat or undefined in y' there, as in y'^2 = y."""
+        array = DerivativeArray(self.equations, np.zeros(self.equations.size, dtype=int))
+        slopes = np.abs(array.jacobian(self.t, self.request.guesses[0].ravel())[:, array.order == 1]).sum(
+            axis=0
+        )
+        self.request.guesses[:, 1, self.equations.differential & ~((slopes > 0) & (slopes < np.inf))] = 1
 
     def run(self) -> Start:
         size, given = self.equations.size, self.request.differentiations
@@ -58,7 +66,7 @@ class Starter:
         with self.team.together():
             raise InitializationError(
                 f"{MAX_INDEX} differentiations do not determine y' (assumption A3): the index is higher than "
-                "that, which is the limit, or the equations do not have a unique solution"
+                "that, which is the limit, or the solution is not unique, or time needs a smaller unit"
                 if given is None
                 else "these differentiations do not determine y' (assumption A3): ask for more, or leave "
                 "differentiations out to have the index found"
@@ -66,7 +74,7 @@ class Starter:
 
     def _solve(self, iteration: Iteration | None) -> Outcome:
         array, request = self.array, self.request
-        search = Search(self.team, array, self.t, self.differential)
+        search = Search(self.team, array, self.t)
         starts = [array.pack(guess) for guess in request.guesses]
         free, finally_free = (array.pack(mask) == 0 for mask in (request.fixed, request.kept))
         spent = 0
@@ -122,7 +130,7 @@ class Starter:
             yp=yp,
             index=index,
             degrees_of_freedom=array.size - (array.shape[0] - ranks.derivatives),
-            exclude_from_error=((unknown_indices(self.equations.orders) > 1) & (index > 1)).reshape(y.shape),
+            exclude_from_error=((self.equations.indices > 1) & (index > 1)).reshape(y.shape),
             assumptions={
                 "A1": _structure.is_smooth(array, t, u),
                 "A2": outcome.converged,

@@ -16,8 +16,8 @@ if TYPE_CHECKING:
     from ._array import DerivativeArray
 
 NEARBY = 1e-3  # The distance to the second solution, at which the ranks must be the same.
-DIFFERENCE = 1e-7  # The step of the differences that test smoothness,
-KINK = 1e-3  # and how far they may be from the Jacobian.
+DIFFERENCES = np.logspace(-5, -19, 8)  # Units are unknown, so a smooth row need pass at one step only.
+KINK = 1e-3  # How far a difference may be from the Jacobian.
 INVOLVED = 1e-3  # An equation's least share in a dependence, for it to be named.
 
 
@@ -58,10 +58,13 @@ def is_smooth(array: DerivativeArray, t: float, u: np.ndarray) -> bool:
     direction = _direction(u) * columns * (np.abs(u / columns).max() or 1)
     values, slope = array(t, u), jacobian @ direction
     allowed = KINK * np.abs(direction / columns).max() / rows
-    return all(
-        (np.abs((array(t, u + step * direction) - values) / step - slope) <= allowed).all()
-        for step in (DIFFERENCE, -DIFFERENCE)
-    )
+    errors = [
+        np.maximum(
+            *(np.abs((array(t, u + side * direction) - values) / side - slope) for side in (step, -step))
+        )
+        for step in DIFFERENCES
+    ]
+    return bool((np.array(errors) <= allowed).any(axis=0).all())
 
 
 def ranks_nearby(array: DerivativeArray, t: float, u: np.ndarray) -> Ranks | None:
@@ -80,7 +83,11 @@ def _direction(u: np.ndarray) -> np.ndarray:
 
 def _scaled(array: DerivativeArray, t: float, u: np.ndarray, free: np.ndarray | None = None) -> np.ndarray:
     jacobian = array.jacobian(t, u)
-    rows, columns = equilibrate(jacobian, u, array.order, np.ones(len(u), bool) if free is None else free)
+    # Derivatives that happen to be zero are given the size that the pace of the others suggests.
+    sizes, moving = np.maximum(np.abs(u[array.unknown]), 1), (array.order == 1) | (array.order == 2)
+    pace = (np.abs(u / sizes)[moving] ** (1 / array.order[moving])).max(initial=1)
+    free = np.ones(len(u), dtype=bool) if free is None else free
+    rows, columns = equilibrate(jacobian, u, array.order, free, sizes * pace**array.order)
     return rows[:, None] * jacobian * columns
 
 

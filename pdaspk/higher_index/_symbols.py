@@ -22,10 +22,11 @@ def _either(condition: Any, if_true: Any, if_false: Any) -> Any:
     return casadi.if_else(condition, if_true, if_false)
 
 
+_INVERTIBLE = ["sin", "cos", "tan", "tan2", "sinh", "cosh", "tanh"]
 _SAME_IN_CASADI = "sin cos tan sinh cosh tanh exp expm1 log log1p log10 sqrt fabs sign floor ceil erf"
 _UFUNCS: dict[str, Callable[..., Any]] = {
     **{name: getattr(casadi, name) for name in _SAME_IN_CASADI.split()},
-    **{f"arc{name}": getattr(casadi, f"a{name}") for name in "sin cos tan tan2 sinh cosh tanh".split()},
+    **{f"arc{name}": getattr(casadi, f"a{name}") for name in _INVERTIBLE},
     **dict.fromkeys(["divide", "true_divide"], lambda a, b: a / b),
     **dict.fromkeys(["power", "float_power"], lambda a, b: a**b),
     **dict.fromkeys(["positive", "conjugate"], lambda a: a),
@@ -86,10 +87,10 @@ _OTHER_OPERATORS = {
     "eq": "equal",
     "ne": "not_equal",
 }
+CONSTRUCTORS = {"array", "asarray", "zeros", "ones", "empty", "full", "eye", "identity"}
 _NEEDS_NUMBER = (
     "A traced value was turned into a float. Use NumPy's functions (np.sin) in place of math's (math.sin), "
-    "leave out float() and dtype=float, and make work arrays with np.zeros_like(y), np.zeros(n, like=y) "
-    "or np.array([...], like=y)."
+    "leave out float(), and make work arrays inside the residual, with np.zeros_like(y)."
 )
 
 
@@ -114,9 +115,11 @@ class _Dispatch:
     def __array_function__(self, function: Any, types: Any, arguments: Any, options: Any) -> Any:
         if function in _FUNCTIONS:
             return _traced(_FUNCTIONS[function](*arguments, **options))
-        if "dtype" in options and np.dtype(options["dtype"]).kind == "f":
+        if function is np.clip:  # It would strip our hooks from a scalar.
+            arguments = (_plain(arguments[0]).view(SymbolArray), *arguments[1:])
+        if is_real(options.get("dtype")):
             options = {**options, "dtype": object}
-        if hasattr(function, "_implementation") and function.__name__ not in _CONSTRUCTORS:
+        if hasattr(function, "_implementation") and function.__name__ not in CONSTRUCTORS:
             return _traced(function._implementation(*arguments, **options))
         return _traced(function(*arguments, **{"dtype": object, **options}))  # Called with like=y.
 
@@ -141,7 +144,7 @@ class Symbol(_Dispatch):
         if not self.expression.is_constant():
             raise Untraceable(
                 "The code branches on t, y or yp. Use np.where(condition, a, b), np.maximum or np.minimum "
-                "in place of if, max and min, and give them arrays made with np.array([...], like=y)."
+                "in place of if, max and min."
             )
         return bool(float(self))
 
@@ -153,6 +156,13 @@ class Symbol(_Dispatch):
 
 class SymbolArray(_Dispatch, np.ndarray):
     """An object array of Symbols and plain numbers."""
+
+    def astype(self, dtype: Any, *arguments: Any, **options: Any) -> Any:
+        return super().astype(object if is_real(dtype) else dtype, *arguments, **options)
+
+
+def is_real(dtype: Any) -> bool:
+    return dtype is not None and np.dtype(dtype).kind == "f"
 
 
 def symbols(vector: Any) -> SymbolArray:
@@ -233,7 +243,6 @@ def _gradient(values: Any, *spacing: Any, **options: Any) -> Any:
     return np.tensordot(values.ravel(), weights, axes=1)
 
 
-_CONSTRUCTORS = {"array", "asarray", "zeros", "ones", "empty", "full", "eye", "identity"}
 _FUNCTIONS: dict[Any, Callable[..., Any]] = {
     np.where: lambda *operands: _apply(_either, *operands),
     np.select: _select,

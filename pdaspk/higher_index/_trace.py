@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import inspect
+import linecache
 import traceback
 from contextlib import suppress
+from types import FrameType
 from typing import Any
 
 import casadi
@@ -13,16 +15,16 @@ import numpy as np
 from .._problem import Problem
 from ..errors import Retry
 from ._array import DerivativeArray, Equations
+from ._constructors import traced_constructors
 from ._symbols import Symbol, SymbolArray, Untraceable, expression, symbols
 
 AGREEMENT = 1e-8  # Between the trace and the residual, relative to the terms of an equation.
 PROBE = 1e-3  # How far the second point of comparison is from the first.
 
-_LIBRARIES = {"numpy", "scipy", "numba", "casadi"}
+_LIBRARIES = {"pdaspk", "numpy", "scipy", "numba", "casadi"}
 _GENERAL_REMEDY = (
     "Only Python and NumPy code can be differentiated. Replace compiled code by its Python source (for "
-    "Numba, function.py_func), a sparse matrix A by A.toarray(), a mask that depends on y by np.where, and "
-    "np.array([...]) by np.array([...], like=y)."
+    "Numba, function.py_func), a sparse matrix A by A.toarray(), and a mask that depends on y by np.where."
 )
 
 
@@ -51,8 +53,9 @@ def trace(problem: Problem, t: float, y: np.ndarray, yp: np.ndarray) -> Equation
         for number in np.flatnonzero(differs):
             raise TypeError(
                 f"the residual cannot be differentiated{_definition(problem)}\nEquation {number} is "
-                f"{values[number]:.9g} when called with numbers, but {traced[number]:.9g} when traced. Make it "
-                "a function of (t, y, yp) alone: no state, random numbers, type tests or swallowed exceptions."
+                f"{values[number]:.9g} when called with numbers, but {traced[number]:.9g} when traced. "
+                "Make it a function of (t, y, yp) alone: no state, random numbers, type tests or "
+                "swallowed exceptions."
             )
     return equations
 
@@ -70,27 +73,40 @@ def _evaluate(problem: Problem, t: float, point: np.ndarray) -> np.ndarray:
 
 def _record(problem: Problem, t: Any, y: Any, yp: Any) -> Any:
     shape = problem.y0.shape
-    out = np.zeros(shape, dtype=object).view(SymbolArray)
-    try:
-        problem._fill(Symbol(t), symbols(y).reshape(shape), symbols(yp).reshape(shape), out)
-        return casadi.densify(casadi.vertcat(*map(expression, out.flat)))
-    except Exception as error:
-        own = [cause for cause in (error, error.__cause__) if isinstance(cause, Untraceable)]
-        summary = f"{type(error).__name__}: {error}".splitlines()[0]
-        remedy = own[0] if own else f"{summary}\n{_GENERAL_REMEDY}"
-        where = _failing_line(error) or _definition(problem)
-        raise TypeError(f"the residual cannot be differentiated{where}\n{remedy}") from error
+    modules: dict[int, dict[str, Any]] = {}  # Those of the user's in which an attempt has failed.
+    while True:
+        out = np.zeros(shape, dtype=object).view(SymbolArray)
+        try:
+            with traced_constructors(list(modules.values())):
+                problem._fill(Symbol(t), symbols(y).reshape(shape), symbols(yp).reshape(shape), out)
+            return casadi.densify(casadi.vertcat(*map(expression, out.flat)))
+        except Exception as error:
+            calls = _users_calls(error)
+            more = {id(frame.f_globals): frame.f_globals for frame, _ in calls}
+            if more.keys() <= modules.keys():
+                where = _line(*calls[-1]) if calls else _definition(problem)
+                raise TypeError(f"the residual cannot be differentiated{where}\n{_remedy(error)}") from error
+            modules |= more
 
 
-def _failing_line(error: Exception) -> str:
-    """The innermost line of the user's code."""
-    frames = zip(
-        traceback.walk_tb(error.__traceback__), traceback.extract_tb(error.__traceback__), strict=True
-    )
-    for (frame, _), place in reversed(list(frames)):
-        if frame.f_globals.get("__name__", "").partition(".")[0] not in {"pdaspk", *_LIBRARIES}:
-            return f" at {place.filename}, line {place.lineno}:\n    {place.line}"
-    return ""
+def _users_calls(error: Exception) -> list[tuple[FrameType, int]]:
+    return [
+        (frame, number)
+        for frame, number in traceback.walk_tb(error.__traceback__)
+        if frame.f_globals.get("__name__", "").partition(".")[0] not in _LIBRARIES
+    ]
+
+
+def _remedy(error: Exception) -> str:
+    for cause in (error, error.__cause__):
+        if isinstance(cause, Untraceable):
+            return str(cause)
+    return f"{type(error).__name__}: {error}".splitlines()[0] + f"\n{_GENERAL_REMEDY}"
+
+
+def _line(frame: FrameType, number: int) -> str:
+    path = frame.f_code.co_filename
+    return f" at {path}, line {number}:\n    {linecache.getline(path, number).strip()}"
 
 
 def _definition(problem: Problem) -> str:

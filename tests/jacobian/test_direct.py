@@ -114,7 +114,7 @@ def test_an_unknown_or_missing_package_is_refused():
             Direct(package)
 
 
-@pytest.mark.parametrize("package", parallel_packages())
+@pytest.mark.parametrize("package", ["superlu", *parallel_packages()])
 def test_a_saddle_point_that_needs_many_delayed_pivots(comm, package):
     coupling = laplacian(25)
     matrix = scipy.sparse.bmat([[1e-9 * scipy.sparse.identity(625), coupling], [coupling, None]])

@@ -2,13 +2,13 @@
 
 from dataclasses import dataclass, field
 
-from .roots import resolution
+from .roots import Root, resolution
 
 # An interval of at most this many steps from a fresh start changes y by only a few tolerances.
 FEW_STEPS = 4
 # Actions within this many resolutions of each other are at one instant, and only so many may be.
 INSTANT, MOST_AT_ONE_INSTANT = 1000, 100
-# A stretch of actions, each a few steps after the last, is hopeless if the rest would take this many more.
+# A stretch of rebounds, or of actions a few steps apart, is hopeless if the rest would take this many more.
 STRETCH, HOPELESS_STRETCHES = 500, 1e4
 
 
@@ -19,23 +19,23 @@ class Pileup:
     at_instant: int = 0
     stretch_start: float = 0.0
     stretch_actions: int = 0
-    turns: list[int] = field(default_factory=list)  # what `Sides.leave_root` said of the last action
+    bouncing: list[int] = field(default_factory=list)  # the functions that turned back when they last fired
 
-    def bouncing(self) -> list[int]:
-        """The functions that turned back at the last action, if that was only a few steps ago."""
-        return [i for i, turn in enumerate(self.turns) if turn > 0 and self.steps <= FEW_STEPS]
-
-    def record(self, t: float, h: float, end: float, turns: list[int]) -> str | None:
-        """Count an action at `t`, found in a step of size `h`. Returns what is wrong, if anything."""
-        is_soon = self.steps <= FEW_STEPS
-        is_instant = abs(t - self.last_t) <= INSTANT * resolution(t, h)
-        has_sunk = any(turns[i] < 0 for i in self.bouncing())
+    def record(self, root: Root, turns: list[int], h: float, end: float) -> str | None:
+        """Count the action at `root`, found in a step of size `h`. Returns what is wrong, if anything."""
+        t, is_soon = root.t, self.steps <= FEW_STEPS
+        again = [i for i in self.bouncing if root.fired[i]]
+        # A function that still has its margin has never visibly left its last root.
+        is_instant = abs(t - self.last_t) <= INSTANT * resolution(t, h) or any(root.margins[i] for i in again)
         self.at_instant = self.at_instant + 1 if is_instant else 0
-        self.stretch_actions = self.stretch_actions + 1 if is_soon else 0
+        self.stretch_actions = self.stretch_actions + 1 if is_soon or again else 0
         if self.stretch_actions <= 1:
             self.stretch_start = t
-        self.last_t, self.steps, self.turns = t, 0, turns
-        if has_sunk:
+        self.last_t, self.steps = t, 0
+        self.bouncing = [
+            i for i, turn in enumerate(turns) if turn > 0 or (i in self.bouncing and i not in again)
+        ]
+        if (is_soon or is_instant) and any(turns[i] < 0 for i in again):
             return "the rebounds have become smaller than the tolerances, and the next would be missed"
         if self.at_instant >= MOST_AT_ONE_INSTANT:
             return f"{self.at_instant} actions have run at one instant"

@@ -96,7 +96,7 @@ class Sides:
         """Set the sides of the functions that passed zero at `root`, so that `jump` does not see them cross.
 
         The values are from after the actions, after the re-initialisation, and a little way along the
-        tangent. The functions listed in `bouncing` turned back only just now, and must not slip through.
+        tangent. The functions listed in `bouncing` turned back last time, and must not slip through.
         Returns +1 for each function that fired and turns back from its root, -1 if it goes on, or else 0.
         """
         turns = [0] * len(values)

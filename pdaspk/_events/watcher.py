@@ -15,8 +15,9 @@ from .functions import EventFunctions
 
 # A function that leaves zero takes its side at this share of the step, in case it comes back within the step.
 _WAKING_SHARE = 1e-3
-# The tangent is followed for this share of the first step, and for at least this many resolutions.
-_TANGENT_SHARE, _TANGENT_RESOLUTIONS = 0.1, 100
+# The tangent is followed for this share of the first step, or for this many resolutions if that is further
+# and within the last step's size, so that a weak rebound still stands out from rounding.
+_TANGENT_SHARE, _TANGENT_RESOLUTIONS = 0.1, 1e5
 
 
 class Watcher:
@@ -69,10 +70,11 @@ class Watcher:
         t = self._history.t
         values = self.functions.sample(t)
         if root is not None:
-            reach = max(_TANGENT_SHARE * abs(first_step), _TANGENT_RESOLUTIONS * resolution(t, self._last_h))
+            visible = min(_TANGENT_RESOLUTIONS * resolution(t, self._last_h), abs(self._last_h))
+            reach = max(_TANGENT_SHARE * abs(first_step), visible)
             ahead = self.functions.sample(t + math.copysign(reach, first_step))
-            turns = self._sides.leave_root(root, acted, values, ahead, self._pileup.bouncing())
-            if trouble := self._pileup.record(t, self._last_h, self._end, turns):
+            turns = self._sides.leave_root(root, acted, values, ahead, self._pileup.bouncing)
+            if trouble := self._pileup.record(root, turns, self._last_h, self._end):
                 raise self._piled_up(root, trouble)
         if jump := self._sides.jump(t, values):
             self.pending.append(jump)

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._bdf.stepper import Stepper
 from .._checks import Array
+from .._system.system import System
 
 # How many unknowns a message names, and how small a share of the worst score is still worth naming.
 _NAMED, _WORTH_NAMING = 3, 0.01
@@ -17,6 +18,15 @@ _GROWN, _ABOVE_ATOL, _DOUBLING_STEPS, _COLLAPSED, _OVERFLOWING = 3.0, 1e3, 1e5, 
 _PROBED_CJ, _HIGH_INDEX_GROWTH = (1e4, 1e6), 30.0
 # A sign constraint holds the steps back if it moves an unknown by this share of its tolerance in each.
 _HELD_BACK = 0.005
+# The Krylov method does if its failures number this share of the steps.
+_FAILING_SHARE = 0.1
+# A Krylov solve is tried on a right side whose answer is this many tolerances.
+_PROBED_NORM = 100.0
+
+
+def is_krylov_failing(system: System) -> bool:
+    """Collective."""
+    return system.team.any(system.stats.linear_failures > _FAILING_SHARE * max(system.stats.steps, 1))
 
 
 class Evidence:
@@ -30,12 +40,12 @@ class Evidence:
         self.weights = stepper.tolerances.weights(self.y, np.empty_like(self.y))
         self._has_collapsed = 0 < abs(history.h) < _COLLAPSED * max(abs(self.t), abs(self.t - start))
 
-    def worst(self, scores: Array, values: Array | None = None) -> str:
+    def worst(self, scores: Array, values: Array | None = None, form: str = " = {:.3g}") -> str:
         """Name the entries with the largest scores, with their `values`; empty if all scores are zero."""
         team, space = self.system.team, self.system.space
         sizes = np.where(np.isnan(scores), np.inf, np.abs(scores))
         mine = [
-            (-float(sizes[i]), space.describe(int(i)) + ("" if values is None else f" = {values[i]:.3g}"))
+            (-float(sizes[i]), space.describe(int(i)) + ("" if values is None else form.format(values[i])))
             for i in np.argsort(-sizes, kind="stable")[:_NAMED]
             if sizes[i] > 0
         ]
@@ -45,6 +55,9 @@ class Evidence:
 
     def worst_unknowns(self, errors: Array) -> str:
         return self.worst(errors / self.weights, self.y)
+
+    def worst_equations(self, residual: Array) -> str:
+        return self.worst(residual, residual, " ({:.3g})")
 
     def blowing_up(self) -> str:
         size, h = np.abs(self.y), self.stepper.history.h
@@ -66,7 +79,7 @@ class Evidence:
         residual = np.empty_like(self.y)
         self.system.evaluate(self.stepper.point.t, self.y, self.yp, residual)
         self.system.team.check()
-        return self.worst(residual, residual)
+        return self.worst_equations(residual)
 
     def of_high_index(self) -> str:
         """The unknowns that respond more to a change in F, the smaller the step. This spoils the set-up."""
@@ -90,6 +103,8 @@ class Evidence:
                 return ""
             linear.approximate(point, change, response)
             norms.append(system.norm(response, self.weights))
-        return (
-            self.worst(response / self.weights) if _HIGH_INDEX_GROWTH * norms[0] < norms[1] < math.inf else ""
-        )
+        if not _HIGH_INDEX_GROWTH * norms[0] < norms[1] < math.inf:
+            return ""
+        # A preconditioner speaks for the matrix only if it is good enough to solve with.
+        is_solved = linear.solve(point, change * (_PROBED_NORM / norms[1]), response, 1.0)
+        return "" if system.team.any(not is_solved) else self.worst(response / self.weights)

@@ -6,12 +6,12 @@ from .. import errors
 from .._bdf.stepper import Stepper
 from .._control.causes import Cause
 from .._control.rules import ROUNDOFF
-from .evidence import Evidence
+from .evidence import Evidence, is_krylov_failing
 
 Finding = tuple[type[errors.SolverError], str]
 
 _NEWTON = (Cause.DIVERGED, Cause.DIVERGED_AND_ERROR_TEST)
-_MAY_BE_HIGH_INDEX = (Cause.ERROR_TEST, Cause.STEP_TOO_SMALL, Cause.SINGULAR, *_NEWTON)
+_MAY_BE_HIGH_INDEX = (Cause.ERROR_TEST, Cause.STEP_TOO_SMALL, Cause.SINGULAR, Cause.LINEAR_SOLVE, *_NEWTON)
 _JUMPS = "List the times of jumps in breakpoints, and switch on the state with an Event"
 
 
@@ -32,11 +32,25 @@ def too_many_steps(stepper: Stepper, start: float, end: float, max_steps: int) -
     with np.errstate(all="ignore"):
         evidence = Evidence(stepper, start, end - start)
         limiting = evidence.worst_unknowns(stepper.correction * stepper.tested)
+        advice = f"{_naming('The steps are limited by', limiting)}Raise max_steps, or loosen rtol and atol"
+        if is_krylov_failing(evidence.system):
+            advice = f"The steps are small because {_failed_solve(evidence)[1]}"
     return errors.TooManyStepsError(
         f"at t = {evidence.t:.10g}, with a step of {stepper.point.h:.3g}, max_steps = {max_steps} steps have "
-        f"covered {(evidence.t - start) / (end - start):.2%} of t_span. "
-        f"{_naming('The steps are limited by', limiting)}Raise max_steps, or loosen rtol and atol"
+        f"covered {(evidence.t - start) / (end - start):.2%} of t_span. {advice}"
     )
+
+
+def warn_of_creeping(stepper: Stepper) -> bool:
+    """Collective. Warn if Krylov solves that fail are keeping the steps small, and say whether they are."""
+    system = stepper.system
+    if is_failing := is_krylov_failing(system):
+        system.team.warn(
+            f"by t = {stepper.history.t:.6g}, {system.stats.linear_failures} linear solves have failed in "
+            f"{system.stats.steps} steps, which keeps the steps small ({stepper.linear.description}). "
+            "The preconditioner is probably poor: try another, or linear=Direct()"
+        )
+    return is_failing
 
 
 def _deeper_cause(cause: Cause, evidence: Evidence, is_initialised: bool) -> Finding | None:
@@ -47,6 +61,8 @@ def _deeper_cause(cause: Cause, evidence: Evidence, is_initialised: bool) -> Fin
         )
     if cause is Cause.STEP_TOO_SMALL and evidence.held_back():
         return _violation(evidence)
+    if cause is Cause.STEP_TOO_SMALL and is_krylov_failing(evidence.system):
+        return _failed_solve(evidence)
     if cause in _MAY_BE_HIGH_INDEX and (names := evidence.of_high_index()):
         return errors.HighIndexError, (
             f"smaller steps do not help, because the index is above 1, or nearly so: "
@@ -57,7 +73,7 @@ def _deeper_cause(cause: Cause, evidence: Evidence, is_initialised: bool) -> Fin
     is_suspect = cause is Cause.ERROR_TEST or (cause in _NEWTON and not is_initialised)
     if is_first_step and is_suspect and (names := evidence.unsatisfied()):
         remedy = (
-            "They were consistent at the start itself, so the residual jumps there: give it the later value"
+            "They were consistent at the start itself, so the residual jumps there: list it in breakpoints"
             if is_initialised
             else "Leave initial at 'auto' to have consistent values computed"
         )
@@ -146,9 +162,9 @@ def _failed_setup(evidence: Evidence) -> Finding:
 
 def _failed_solve(evidence: Evidence) -> Finding:
     residual = evidence.stepper.point.residual
-    names = _naming("The largest residuals are in the equations of", evidence.worst(residual, residual))
+    names = _naming("The largest residuals are in the equations of", evidence.worst_equations(residual))
     return errors.LinearSolverError, (
-        f"the linear solves fail however small the step ({evidence.stepper.linear.description}). {names}"
+        f"the linear solves keep failing ({evidence.stepper.linear.description}). {names}"
         "The preconditioner is probably poor, or gives values that are not finite: it must approximate "
         "dF/dy + cj dF/dy', in the algebraic equations too. Try another, or linear=Direct()"
     )

@@ -1,6 +1,8 @@
 """Start MPI and PETSc. The rest of the package imports both from here."""
 
+import contextlib
 import os
+import signal
 import sys
 import time
 from functools import cache
@@ -38,6 +40,10 @@ except (ImportError, OSError, RuntimeError) as failure:
         f"PETSC_DIR is {os.environ.get('PETSC_DIR', 'not set')}; if set, it must be petsc4py's own PETSc. "
         "In a checkout of pdaspk, scripts/setup makes an environment that works."
     ) from failure
+
+# PETSc ends the job at a broken pipe or socket. Put Python's handler back, so that it is an exception again.
+with contextlib.suppress(ValueError, TypeError):  # Only the main thread may.
+    signal.signal(signal.SIGPIPE, signal.getsignal(signal.SIGPIPE))
 
 
 def require_real_double_petsc() -> None:

@@ -12,7 +12,7 @@ from .._control.controller import State
 from .._control.roots import Root
 from .._events.event import check_events
 from .._events.watcher import Watcher
-from .._failures.explain import explain, too_many_steps
+from .._failures.explain import explain, too_many_steps, warn_of_creeping
 from .._initial.initializer import Initializer
 from .._initial.options import Initial, check_initial
 from .._linear.default import build_linear
@@ -20,6 +20,8 @@ from .._result import Occurrence
 from .._system.system import System, read_only
 from ..errors import CallbackError, HighIndexError, InitializationError
 from .options import Options
+
+_STEPS_BETWEEN_CHECKS = 200
 
 
 class Course:
@@ -33,7 +35,9 @@ class Course:
         with system.team.together():
             events, self._initial = check_events(options.given.events), check_initial(options.given.initial)
         kinds = [(event.direction, event.terminal, event.action is None, event.reduce) for event in events]
-        system.team.require_same(events=kinds, initial=self._initial)
+        # A residual may jump at the very start or end too, where the options keep no breakpoint.
+        self._jumps_at_ends = np.isin([options.start, options.end], options.given.breakpoints).tolist()
+        system.team.require_same(events=kinds, initial=self._initial, breakpoints=self._jumps_at_ends)
         self.linear = build_linear(system, options.given.linear)
         self.stepper = Stepper(system, self.linear, options.tolerances, options.limits, options.constraints)
         self.history = self.stepper.history
@@ -44,6 +48,7 @@ class Course:
         self._halt: Root | None = (
             None  # A terminal root at the horizon. Going on from it takes a fresh start.
         )
+        self._has_warned = False
 
     def begin(self) -> None:
         """Start from the problem's initial values."""
@@ -131,6 +136,8 @@ class Course:
         if cause := stepper.step():
             is_initialised = self._initial is not None or self._origin != options.start
             raise explain(cause, stepper, options.start, self._span(), is_initialised)
+        if self.system.stats.steps % _STEPS_BETWEEN_CHECKS == 0 and not self._has_warned:
+            self._has_warned = warn_of_creeping(stepper)
         self._search()
 
     def _search(self) -> None:
@@ -164,7 +171,7 @@ class Course:
         try:
             self._initializer.run(Initial(), t, y, yp, self._span(), is_restart=True)
         except (InitializationError, HighIndexError) as error:
-            _preface(error, f"after the {'event' if root else 'breakpoint'} at t = {t:.10g}")
+            _preface(error, f"after {'an event' if root else 'a breakpoint'}")
             raise
         self._start(t, y, yp)
         if watcher:
@@ -191,8 +198,11 @@ class Course:
         passed = bisect.bisect_right(breakpoints, t * options.direction, key=lambda b: b * options.direction)
         is_last = passed == len(breakpoints)
         self._origin, self.stop = origin, options.end if is_last else breakpoints[passed]
-        first = math.nextafter(breakpoints[passed - 1], self.stop) if passed else options.start
-        last = self.stop if is_last else math.nextafter(self.stop, origin)
+        first, last = breakpoints[passed - 1] if passed else options.start, self.stop
+        if passed or self._jumps_at_ends[0]:
+            first = math.nextafter(first, self.stop)
+        if not is_last or self._jumps_at_ends[1]:
+            last = math.nextafter(last, origin)
         self.system.window = min(first, last), max(first, last)
 
     def _span(self) -> float:

@@ -30,6 +30,12 @@ def test_a_jump_is_exact_and_costs_no_failure(is_off):
     assert is_after == sorted(is_after) and 1 not in seen and min(seen) >= 0 and max(seen) <= 3
 
 
+@pytest.mark.parametrize("is_off", [operator.lt, operator.le])
+@pytest.mark.parametrize("span, exact", [((1, 3), [2, 1]), ((0, 1), [0, 0])])
+def test_a_jump_at_the_very_start_or_end(is_off, span, exact):
+    assert pdaspk.solve(switched(is_off), span, breakpoints=[1]).y[-1] == pytest.approx(exact)
+
+
 def test_backwards():
     result = pdaspk.solve(switched(operator.lt), (3, 0), breakpoints=[1], t_eval=[2, 1, 0])
     assert result.y == pytest.approx(np.array([[-1, 1], [-2, 1], [-2, 0]]), abs=1e-9)

@@ -143,14 +143,20 @@ def test_bouncing_ball(direction, floor):
 
 
 @pytest.mark.parametrize("direction", [0, -1])
-@pytest.mark.parametrize("restitution, tolerance", [(0.1, 1e-6), (0.5, 1e-3), (0.5, 1e-10), (0.9, 1e-6)])
-def test_a_ball_that_bounces_infinitely_often_ends_in_an_error(direction, restitution, tolerance):
-    event = Event(first, direction=direction, action=bounce(restitution))
-    with pytest.raises(EventError, match=r"pile up.*event 0 \(first\)") as caught:
-        pdaspk.solve(ball(), (0, 20), events=[event], rtol=tolerance, atol=tolerance)
+@pytest.mark.parametrize(
+    "restitution, tolerance, floor",
+    [(0.001, 1e-11, 0), (0.1, 1e-6, 0), (0.5, 1e-3, 0), (0.3, 1e-7, 3), (0.9, 1e-6, 0)],
+)
+def test_a_ball_that_bounces_infinitely_often_ends_in_an_error(direction, restitution, tolerance, floor):
+    def height(t, y, yp):
+        return y[0] - floor
+
+    event = Event(height, direction=direction, action=bounce(restitution))
+    with pytest.raises(EventError, match=r"pile up.*event 0 \(height\)") as caught:
+        pdaspk.solve(ball(floor), (0, 20), events=[event], rtol=tolerance, atol=tolerance)
     result = caught.value.result
     assert result.t[-1] == pytest.approx(FALL * (1 + restitution) / (1 - restitution), rel=0.05)
-    assert abs(result.y[-1, 0]) < 1e-10
+    assert abs(result.y[-1, 0] - floor) < 1e-10
 
 
 def test_a_ball_may_come_to_rest():
@@ -193,6 +199,15 @@ def test_an_algebraic_unknown_fires_once_at_each_crossing(tolerance):
     result = pdaspk.solve(problem, (0, 20), events=[event], rtol=tolerance, atol=tolerance)
     exact = np.pi / 6 * np.array([1, 5, 13, 17, 25, 29, 37])
     assert times(result) == pytest.approx(exact, abs=200 * tolerance)
+
+
+def test_a_slow_unknown_beside_a_fast_one_fires_once():
+    def ignite(t, y, yp):
+        y[1] = 1
+
+    problem = pdaspk.Problem(lambda t, y, yp: [yp[0] - 1e-3, yp[1] + 1e9 * y[1]], [300, 0])
+    result = pdaspk.solve(problem, (0, 2), events=[Event(lambda t, y, yp: y[0] - 300.001, action=ignite)])
+    assert times(result) == pytest.approx([1])
 
 
 def test_an_action_is_followed_by_consistent_values():

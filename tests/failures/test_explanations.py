@@ -56,7 +56,7 @@ def test_inconsistent_start():
         return [yp[0] + y[0], y[1] - 2 * y[0]]
 
     found = failure(errors.InconsistentStartError, residual, [1, 5], [-1, 0], initial=None)
-    says(*found, 0, "b = 3", "'auto'")
+    says(*found, 0, "b (3)", "'auto'")
 
 
 def pendulum(t, y, yp):
@@ -166,6 +166,21 @@ def test_a_failing_preconditioner(preconditioner, kind, t):
     linear = pdaspk.Krylov(preconditioner=preconditioner)
     found = failure(kind, lambda t, y, yp: yp + y, [1], [-1], linear=linear, initial=None)
     says(*found, t, "preconditioner", "Direct()")
+
+
+@pytest.mark.parametrize(
+    "options, kind",
+    [({"max_steps": 500}, errors.TooManyStepsError), ({"end": 1e9}, errors.LinearSolverError)],
+)
+def test_a_preconditioner_so_poor_that_the_steps_creep(options, kind, caplog):
+    class Patchy:
+        def apply(self, point, r, z):
+            z[:] = r / point.cj if point.cj > 1e3 else np.nan
+
+    linear = pdaspk.Krylov(preconditioner=Patchy())
+    message, _ = failure(kind, lambda t, y, yp: yp - 1, [1], [1], linear=linear, **options)
+    assert "preconditioner is probably poor" in message
+    assert caplog.text.count("keeps the steps small") == 1
 
 
 def test_too_many_steps_keeps_the_outputs():

@@ -4,7 +4,6 @@ import json
 from pathlib import Path
 
 import pytest
-
 from jobs import run_job
 
 HERE = Path(__file__).parent
@@ -54,3 +53,8 @@ def test_500_solves_with_the_collector_on_one_rank_only():
     for kilobytes, objects in json.loads(run_job(2, HERE / "many_solves.py", timeout=600).stdout):
         # One solve's arrays take over 50 kB, and 400 solves are measured.
         assert kilobytes < 2000 and objects < 100
+
+
+def test_a_broken_pipe_is_an_exception_and_no_abort():
+    script = "import os, pdaspk; out, into = os.pipe(); os.close(out); os.write(into, b'x')"
+    assert "BrokenPipeError" in run_job(None, "-c", script, check=False).stderr

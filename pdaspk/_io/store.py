@@ -89,7 +89,7 @@ class Store:
             points = self._file.create_dataset("points", (*grid.shape, 3), "<f8")
             for slab in slabs_of(grid.shape):
                 owned = np.meshgrid(*map(np.ndarray.__getitem__, grid.axes, slab), indexing="ij")
-                points[slab] = np.stack(owned + [np.zeros_like(owned[0])] * (3 - len(owned)), axis=-1)
+                points[slab] = np.stack([*owned, *[np.zeros_like(owned[0])] * (3 - len(owned))], axis=-1)
 
     def publish(self, overwrite: bool) -> None:
         self.commit()

@@ -1,5 +1,7 @@
 """The named error for each way in which a step can fail: where, what, the likely cause, and what to try."""
 
+from typing import Any
+
 import numpy as np
 
 from .. import errors
@@ -145,7 +147,7 @@ def _refusal(evidence: Evidence) -> Finding:
 
 
 def _singularity(evidence: Evidence) -> Finding:
-    linear = evidence.stepper.linear
+    linear: Any = evidence.stepper.linear  # Only a direct solver finds a matrix singular.
     reason = getattr(linear, "chosen", linear).singularity()
     return errors.SingularError, (
         f"the matrix dF/dy + cj dF/dy' is singular at every step size; {reason}. "

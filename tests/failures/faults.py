@@ -155,7 +155,10 @@ def complaint(model, linear, clean, role, kind, rank, call):
     if any(struck) and kind == "exception":
         is_named = isinstance(error, errors.CallbackError) and isinstance(error.__cause__, LookupError)
         is_right = (
-            is_named and f"on rank {rank}" in str(error) and "t = " in str(error) and sum(tracebacks) == 1
+            is_named
+            and f"on rank {rank}" in str(error)
+            and "t = " in str(error)
+            and sum(tracebacks) == (WORLD.size > 1)
         )
     elif any(struck) and role in ("event", "action"):
         is_right = isinstance(error, errors.EventError)

@@ -92,6 +92,8 @@ def iterate(
     Where the equations leave a choice, the step moves the entries in the mask `reluctant` least.
     """
     u, values = start, array(t, start)
+    if reluctant is not None and not (reluctant & free).any():
+        reluctant = None
     for count in range(1, rule.max_iterations + 1):
         jacobian = array.jacobian(t, u)
         if not (np.isfinite(values).all() and np.isfinite(jacobian).all()):

@@ -24,9 +24,9 @@ SIGN_CHANGES = 0.25  # and the far ones change the sign of about this share of t
 class Request:
     """Each guess, and each mask, has the rows y and y'. `kept` is `fixed` less what the hybrid releases."""
 
-    guesses: np.ndarray
     fixed: np.ndarray
     kept: np.ndarray
+    guesses: np.ndarray
     differentiations: np.ndarray | None
     iteration: Iteration | None
 
@@ -67,7 +67,7 @@ def make_request(
     counts = None if differentiations is None else _counts(differentiations, problem.y0.size)
     if guesses is None:
         guesses = DEFAULT_GUESSES if iteration is None else 0
-    return Request(_guesses(problem, guesses, masks[0]), masks, masks & ~released, counts, iteration)
+    return Request(masks, masks & ~released, _guesses(problem, guesses, masks[0]), counts, iteration)
 
 
 def _mask(problem: Problem, name: str, value: Any) -> np.ndarray:

@@ -61,7 +61,7 @@ class Search:
             if any(np.array_equal(narrower, other) for other in tried):
                 continue
             tried.append(narrower)
-            outcome = iterate(self.array, self.t, u, narrower, HOLDING)
+            outcome = iterate(self.array, self.t, u, narrower, HOLDING, reluctant=self.states)
             spent += outcome.iterations
             if outcome.converged:
                 return replace(outcome, iterations=spent)

@@ -79,7 +79,7 @@ def _record(problem: Problem, t: Any, y: Any, yp: Any) -> Any:
         try:
             with traced_constructors(list(modules.values())):
                 problem._fill(Symbol(t), symbols(y).reshape(shape), symbols(yp).reshape(shape), out)
-            return casadi.densify(casadi.vertcat(*map(expression, out.flat)))
+            return casadi.densify(casadi.vertcat(*map(expression, out.ravel())))
         except Exception as error:
             calls = _users_calls(error)
             more = {id(frame.f_globals): frame.f_globals for frame, _ in calls}

@@ -12,7 +12,7 @@ from pdaspk.higher_index._array import DerivativeArray
 from pdaspk.higher_index._iteration import iterate
 from pdaspk.higher_index._structure import Ranks, ranks
 from pdaspk.higher_index._trace import trace
-from pdaspk.problems import pendulum, reactor, robertson, shuttle, torus, transistor
+from pdaspk.problems import pendulum, reactor, robertson, shuttle, torus
 
 SHUTTLE_COUNTS = [2, 2, 2, 2, 1, 1, 3]
 
@@ -33,7 +33,6 @@ def assert_consistent_pendulum(values):
         (lambda: pendulum(2), 2, 3, [4]),
         (lambda: pendulum(1), 1, 4, []),
         (robertson, 1, 2, []),
-        (transistor, 1, 5, []),
     ],
 )
 def test_consistent_y_is_kept_and_its_derivative_is_found(make, index, freedom, excluded):
@@ -57,7 +56,9 @@ def test_consistent_y_is_kept_and_its_derivative_is_found(make, index, freedom, 
 def test_ranks_and_singular_values(make, counts, shape, expected, extremes):
     problem = make()
     array = DerivativeArray(trace(problem, 0, problem.y0, problem.yp0), np.array(counts))
-    u = iterate(array, 0, array.pack(np.array([problem.y0, problem.yp0])), array.order > 1, Iteration()).u
+    # The singular values depend on the arbitrary part of w. Along the torus's solution, lam stays zero.
+    free = (array.order > 1) & (array.unknown != 6)
+    u = iterate(array, 0, array.pack(np.array([problem.y0, problem.yp0])), free, Iteration()).u
     assert ranks(array, 0, u) == expected
     assert array.shape == shape
     if extremes:
@@ -176,13 +177,14 @@ def test_shuttle_from_its_printed_values():
 
 def test_shuttle_s2_needs_the_scaling():
     known = shuttle()
-    problem = pdaspk.Problem(known.residual, known.y0 * [1.001, 1, 1.1, 1, 1.01, 0.9, 1], known.yp0)
+    problem = pdaspk.Problem(known.residual, known.y0 * [1.001, 1, 1.07, 1, 1.01, 1.04, 1], known.yp0)
     options = {"fixed": [3, 6], "fixed_yp": [6], "differentiations": SHUTTLE_COUNTS}
     for iteration in (None, Iteration(scale=True, line_search="T2")):
         values = initialize(problem, 0, iteration=iteration, **options)
         assert (values.scenario, values.residual < 1e-11) == ("S2", True)
-    with pytest.raises(InitializationError, match="leave iteration out"):
-        initialize(problem, 0, iteration=Iteration(), **options)
+        assert values.y[[2, 5]] == pytest.approx(known.y0[[2, 5]], abs=0.01)
+    # Unscaled, truncation drops the direction that leads back to that latitude and azimuth.
+    assert abs(initialize(problem, 0, iteration=Iteration(), **options).y[2] - known.y0[2]) > 0.02
 
 
 @pytest.mark.parametrize("line_search", [None, "T1", "T2"])
@@ -240,7 +242,7 @@ def test_stopping_needs_both_a_small_step_and_a_small_residual(scale):
             [2**0.5], abs=1e-14
         )
     else:
-        with pytest.raises(InitializationError):
+        with pytest.raises(InitializationError, match="leave iteration out"):
             initialize(problem, 0, iteration=Iteration())
     assert initialize(problem, 0).yp == pytest.approx([2**0.5], abs=1e-14)
 

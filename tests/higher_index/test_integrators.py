@@ -207,12 +207,13 @@ def test_two_hundred_unknowns_at_index_three_agree_with_the_equations_in_angles(
     np.testing.assert_allclose(result.y[-1, :2], [np.sin(angles), -np.cos(angles)], atol=1e-6)
 
 
-@pytest.mark.parametrize("index, error", [(2, 1e-5), (3, 1e-4)])
-def test_bdf_starts_from_our_values(index, error):
+@pytest.mark.parametrize("index", [2, 3])
+def test_bdf_starts_from_our_values(index):
     known = pendulum(index)
     values = initialize(pdaspk.Problem(known.residual, [1, 0, 0.3, 0, 5]), 0, fixed=[0, 1, 3])
     problem = pdaspk.Problem(known.residual, values.y, values.yp)
+    atol = [1e-8] * 4 + [1e-2]  # As the manual advises for a multiplier that starts at zero.
     result = pdaspk.solve(
-        problem, (0, 1), rtol=1e-8, atol=1e-8, initial=None, exclude_from_error=values.exclude_from_error
+        problem, (0, 1), rtol=1e-8, atol=atol, initial=None, exclude_from_error=values.exclude_from_error
     )
-    np.testing.assert_allclose(result.y[-1, :2], PENDULUM_AT_1[:2], atol=error)
+    np.testing.assert_allclose(result.y[-1, :2], PENDULUM_AT_1[:2], atol=1e-5)

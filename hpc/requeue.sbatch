@@ -26,8 +26,8 @@ while $was_woken; do # A signal ends the wait, but not the run.
     status=$?
 done
 
-# After a warning, any status will do: one that comes before the solve has begun kills the program.
-if [ "$status" = 75 ] || $was_warned; then
+# After a warning, a clean exit may be a program that does not say 75. If it was done, the next run is brief.
+if [ "$status" = 75 ] || { $was_warned && [ "$status" = 0 ]; }; then
     restarts=${SLURM_RESTART_COUNT:-0}
     if [ "$restarts" -ge "${MAX_RESTARTS:-100}" ]; then
         echo "not done after $restarts restarts; submit the job again to go on" >&2

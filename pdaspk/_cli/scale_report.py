@@ -77,7 +77,9 @@ def _read(path: Path) -> list[Row]:
             f"the run of {path} reported no steps. The program must call pdaspk.solve, or close its Solver"
         )
     if any(solve.get("resumed") for solve in solves):
-        raise ValueError(f"the run of {path} resumed from a checkpoint, so it measures nothing; use --isolate")
+        raise ValueError(
+            f"the run of {path} resumed from a checkpoint, so it measures nothing; use --isolate"
+        )
     return solves
 
 

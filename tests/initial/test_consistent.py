@@ -35,7 +35,7 @@ def test_finds_the_algebraic_unknown_and_every_derivative(linear, t_end):
     np.testing.assert_allclose(found.yp, [1, 0.5], rtol=1e-5)
 
 
-@pytest.mark.parametrize("linear", [Direct(), Krylov("ilu")], ids=["direct", "krylov"])
+@LINEAR
 @pytest.mark.parametrize("order", [[0, 1], [1, 0]])
 @pytest.mark.parametrize("scales", [[1e12, 1e-12], [1e-12, 1e12], [1e-12, 1e-12]])
 def test_equations_may_be_scaled_and_in_any_order(linear, order, scales):

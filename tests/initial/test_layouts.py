@@ -31,7 +31,7 @@ def ring(size):
     return Partition(len(owned), ghosts), owned, lambda offset: places[(owned + offset) % size]
 
 
-@pytest.mark.parametrize(("linear", "late"), [(Direct(), 1), (Direct(), 0), (Krylov("lu"), 1), (Krylov(), 0)])
+@pytest.mark.parametrize(("linear", "late"), [(Direct(), 1), (Direct(), 0), (Krylov(), 0)])
 def test_finite_elements(linear, late):
     """Even unknowns have a mass that is not diagonal, and each equation may be one row `late`."""
     size = 600

@@ -13,8 +13,10 @@ class Rules:
     increment: Literal["hybrid", "floored", "classic"] = "hybrid"
     # Compare the Jacobian with a directional difference, and repair a detected pattern.
     check_jacobian: bool = True
-    # Krylov vectors in a cycle, unless the user says.
+    # Krylov vectors in a cycle, and the tolerance of a solve, unless the user says. DASPK's looser tolerance leaves
+    # noise in the history that lowers the order, and so costs more in steps than it saves in iterations.
     krylov_basis: int = 20
+    krylov_tolerance: float = 0.015
     # Accept a Krylov solve only as DASPK would: on its preconditioned residual, with its own GMRES.
     original_krylov: bool = False
     # Forget Newton's rate of convergence at every Krylov step.
@@ -24,7 +26,12 @@ class Rules:
 
 
 _DASPK = Rules(
-    increment="floored", check_jacobian=False, krylov_basis=5, original_krylov=True, original_limits=True
+    increment="floored",
+    check_jacobian=False,
+    krylov_basis=5,
+    krylov_tolerance=0.05,
+    original_krylov=True,
+    original_limits=True,
 )
 PRESETS = {
     "default": Rules(),

@@ -45,7 +45,7 @@ class AutomaticSolver:
         self._choice: str | None = None
         self._solves = self._failures = 0
         self.description, self.is_direct, self.has_setup = "not needed", False, True
-        self.tolerance = Krylov().tolerance
+        self.tolerance = system.rules.krylov_tolerance
 
     @property
     def chosen(self) -> LinearSolver:

@@ -18,8 +18,8 @@ from ..preconditioners._choose import build_preconditioner, check_preconditioner
 from .gmres import TruncatedGmres
 from .krylov_operator import ScaledOperator, unscale
 
-# How much a solve that measures the preconditioner's scale must reduce its residual.
-_MEASURING_REDUCTION = 0.1
+# How far a solve that measures the preconditioner's scale tries to reduce its residual, and how far it must.
+_MEASURING_REDUCTION, _LEAST_REDUCTION = 0.1, 0.9
 _SOLVES_BETWEEN_MEASUREMENTS = 25
 _USUAL_SETUP_COST = 20
 _LARGEST_BASIS = 10_000
@@ -41,7 +41,7 @@ class Krylov:
     basis: int | None = None
     restarts: int = 5
     orthogonalize: int | None = None
-    tolerance: float = 0.05
+    tolerance: float | None = None
 
     def __post_init__(self) -> None:
         check_preconditioner(self.preconditioner)
@@ -50,7 +50,7 @@ class Krylov:
         if self.orthogonalize is not None:
             _checks.integer("orthogonalize", self.orthogonalize, 1, self.basis)
         _checks.integer("restarts", self.restarts, 0, _LARGEST_BASIS)
-        if not 0 < _checks.real_number("tolerance", self.tolerance) < 1:
+        if self.tolerance is not None and not 0 < _checks.real_number("tolerance", self.tolerance) < 1:
             raise ValueError(f"tolerance must lie between 0 and 1, not {self.tolerance}")
 
     def _build(self, system: System) -> "KrylovSolver":
@@ -69,7 +69,7 @@ class KrylovSolver:
 
     def __init__(self, system: System, options: Krylov, preconditioner: Preconditioner) -> None:
         self._system, self._preconditioner = system, preconditioner
-        self.tolerance = options.tolerance
+        self.tolerance = options.tolerance or system.rules.krylov_tolerance
         use_one_blas_thread(system.resources)
         self._operator = ScaledOperator(system, preconditioner)
         self._amplification, self._solves_until_measurement = 1.0, 0
@@ -159,9 +159,9 @@ class KrylovSolver:
         converged = self._iterate(min(goal / self._amplification, _MEASURING_REDUCTION * size))
         reached = self._ksp.getResidualNorm()
         self._system.stats.reductions += 1
-        if not converged and not reached <= min(goal, 0.5 * size):
+        if not converged and not reached <= min(goal, _LEAST_REDUCTION * size):
             return False
-        self._amplification = max(1.0, self._solution.norm() / size)
+        self._amplification = max(1.0, self._solution.norm() / (size * math.sqrt(1 - (reached / size) ** 2)))
         self._solves_until_measurement = _SOLVES_BETWEEN_MEASUREMENTS
         # The measurement is rough, so a near miss is not worth another solve.
         return reached * self._amplification <= 2 * goal or self._iterate(goal / self._amplification)

@@ -87,7 +87,7 @@ def petsc_options(**values):
     ("basis", "orthogonalize"), [(25, None), (5, None), (2, None), (25, 1), (25, 2), (6, 3), (5, 4)]
 )
 def test_the_iterates_are_those_of_a_dense_gmres(basis, orthogonalize, preset, comm):
-    options = {"basis": basis, "orthogonalize": orthogonalize, "restarts": 40}
+    options = {"basis": basis, "orthogonalize": orthogonalize, "restarts": 40, "tolerance": 0.05}
     expected, iterations = dense_gmres(**options)
     solution, stats = solve_once(comm, preset, **options)
     assert stats.linear == iterations

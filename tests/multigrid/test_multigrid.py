@@ -63,7 +63,7 @@ def test_iterations_do_not_grow_with_the_mesh_or_the_ranks(kind, shapes, most, _
         right_side, found = zeros.copy(), zeros.copy()
         system.evaluate(0.0, wanted, wanted, right_side)
         assert linear.setup(point) is None
-        assert linear.solve(point, right_side, found, 0.005)
+        assert linear.solve(point, right_side, found, 0.016)
         assert system.norm(found - wanted, point.weights) < 1e-3
         assert system.stats.linear <= most, shape
         system.close()

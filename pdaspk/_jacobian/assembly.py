@@ -99,13 +99,14 @@ class PetscSolver:
 
     def backward_error(self) -> float:
         """Set up, and measure a trial's residual against its solution. The rows must be equilibrated."""
-        self.works()
+        is_finite = self.works()
         residual = self._right_side.duplicate()
         self._mat.mult(self._solution, residual)
         residual.axpy(-1.0, self._right_side)
-        error = residual.norm() / self._solution.norm()
+        largest = PETSc.NormType.INFINITY  # Squares might overflow.
+        error = residual.norm(largest) / (self._solution.norm(largest) or np.nan)
         residual.destroy()
-        return error
+        return error if is_finite else np.inf
 
     def destroy(self) -> None:
         for petsc_object in (self.pc, self._right_side, self._solution):

@@ -20,11 +20,11 @@ _DENSE_SHARE = 0.2
 _BAND_SHARE = 0.2
 
 # MUMPS's controls and error codes.
-_ORDERING, _EXTRA_WORKSPACE_PERCENT = 7, 14
+_ORDERING, _EXTRA_WORKSPACE_PERCENT, _PIVOT_THRESHOLD = 7, 14, 1
 _QUASI_DENSE_MINIMUM_DEGREE = 6
 _SINGULAR = (-6, -10)
 _WORKSPACE_TOO_SMALL = (-8, -9, -11, -14, -15, -17, -20)
-_WORKSPACE_RETRIES = 8
+_ATTEMPTS = 10
 
 _LARGEST_BACKWARD_ERROR = 1e-8
 
@@ -90,7 +90,7 @@ class SuperLUFactors:
                 self._matrix, self._order = self._matrix[order][:, order].sorted_indices(), order
                 self._entries = self._matrix.data
             self._matrix.data = values[self._entries - 1]
-            self._factors = splu(self._matrix, permc_spec="NATURAL", diag_pivot_thresh=0.1)
+            self._factors = splu(self._matrix, permc_spec="NATURAL")
         except RuntimeError:
             return False
         return True
@@ -154,6 +154,10 @@ class PetscFactors:
         self._solver.pc.setFactorSolverType(self.package)
         return self._solver
 
+    def _is_accurate(self) -> bool:
+        error = (self._solver or self._create_solver()).backward_error()
+        return not self._system.team.any(not error < _LARGEST_BACKWARD_ERROR)
+
     def _drop_solver(self) -> None:
         """A PC remembers its failure, and its analysis was made for the values that failed."""
         if self._solver is not None:
@@ -164,18 +168,22 @@ class PetscFactors:
 class MumpsFactors(PetscFactors):
     package, description = "mumps", "sparse LU (MUMPS)"
     _extra_workspace = 50
+    _pivot_threshold = 0.01
 
     def factor(self, values: Array) -> bool:
         self._matrix.fill(values)
-        for _ in range(_WORKSPACE_RETRIES):
+        for _ in range(_ATTEMPTS):
             pc = (self._solver or self._create_solver()).pc
             pc.setUp()
             factors = pc.getFactorMatrix()
             status = factors.getMumpsInfog(1)
             factors.destroy()  # Only our reference to it.
-            if status >= 0:
+            if status >= 0 and (self._pivot_threshold == 1 or self._is_accurate()):
                 return True
             self._drop_solver()
+            if status >= 0:  # Pivots that are each acceptable can still grow along a chain.
+                self._pivot_threshold = 1.0
+                continue
             if status in _SINGULAR:
                 return False
             if status not in _WORKSPACE_TOO_SMALL:
@@ -193,6 +201,7 @@ class MumpsFactors(PetscFactors):
         # Unlike the graph partitioners this is repeatable, and copes with dense rows.
         factors.setMumpsIcntl(_ORDERING, _QUASI_DENSE_MINIMUM_DEGREE)
         factors.setMumpsIcntl(_EXTRA_WORKSPACE_PERCENT, self._extra_workspace)
+        factors.setMumpsCntl(_PIVOT_THRESHOLD, self._pivot_threshold)
         factors.destroy()
         return solver
 
@@ -215,9 +224,8 @@ class SuperLUDistFactors(PetscFactors):
         system = self._system
         self._matrix.fill(values)
         with self._one_thread():
-            error = (self._solver or self._create_solver()).backward_error()
-        if not system.team.any(not error < _LARGEST_BACKWARD_ERROR):
-            return True
+            if self._is_accurate():
+                return True
         self._drop_solver()
         self._fallback = self._fallback or one_rank_factors(system, self._rows, "superlu")
         regular = not system.team.any(not self._fallback.factor(values))

@@ -28,6 +28,8 @@ _UNUSABLE |= {"pfmg", "smg", "syspfmg"}  # hypre's, for its own kind of matrix
 _OPTIONS = {
     "pc_factor_shift_type": "nonzero",
     "sub_pc_factor_shift_type": "nonzero",
+    "mat_mumps_cntl_1": "1",  # Full partial pivoting, and room for it.
+    "mat_mumps_icntl_14": "200",
     "pc_hypre_boomeramg_coarsen_type": "HMIS",
     "pc_hypre_boomeramg_interp_type": "ext+i",
     "pc_hypre_boomeramg_P_max": "4",

@@ -122,3 +122,15 @@ def test_a_saddle_point_that_needs_many_delayed_pivots(comm, package):
         solver = Direct(package)._build(system)
         assert solver.setup(point) is None
         assert error_of(solver, system, point, matrix) < 1e-4
+
+
+@pytest.mark.parametrize("package", PACKAGES)
+@pytest.mark.parametrize("shift", [1, -1])
+def test_equations_one_row_away_from_their_unknowns(comm, package, shift):
+    # Each diagonal entry would do as a pivot, but together they grow as 3.7 to the power of the length.
+    n = 300
+    matrix = scipy.sparse.diags([1.0, 4.0, 1.0], [-1, 0, 1], (n, n)).tocsr()[np.roll(np.arange(n), shift)]
+    with at_start(linear_problem(matrix, comm)) as (system, point):
+        solver = Direct(package)._build(system)
+        assert solver.setup(point) is None
+        assert error_of(solver, system, point, matrix) < 1e-5

@@ -1,0 +1,19 @@
+"""The examples check their own answers, and print how far off they are."""
+
+import pytest
+from jobs import ROOT, run_job
+
+
+@pytest.mark.parametrize(
+    ("name", "ranks", "arguments", "expected"),
+    [
+        ("chemotaxis", None, "--size 7", "difference from SciPy"),
+        ("chemotaxis", 3, "--size 13", "multigrid"),
+        ("finite_elements", None, "--size 300", "difference from the exact solution"),
+        ("finite_elements", 3, "--size 1000", "difference from the exact solution"),
+        ("sweep", 3, "--size 41 --team 2", "heating 8.0: runs away"),
+    ],
+)
+def test_example_agrees_with_its_reference(name, ranks, arguments, expected, tmp_path):
+    job = run_job(ranks, ROOT / "examples" / f"{name}.py", *arguments.split(), cwd=tmp_path)
+    assert expected in job.stdout

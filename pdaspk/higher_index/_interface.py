@@ -16,7 +16,7 @@ from .._problem import Problem, digest
 from .._system.tolerances import DEFAULT_ATOL, DEFAULT_RTOL
 from ._integrate import SMALLEST_RTOL, Integration, Settings
 from ._iteration import Iteration
-from ._request import make_request
+from ._request import check_problem, make_request
 from ._results import InitialValues, Result
 from ._search import on_rank_zero
 
@@ -105,7 +105,10 @@ def solve(
 def _team(problem: Problem) -> Team:
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be a pdaspk.Problem, not {type(problem).__name__}")
-    return Team(problem.comm)
+    team = Team(problem.comm)
+    with team.together():
+        check_problem(problem)
+    return team
 
 
 def _start(team: Team, problem: Problem, t0: float, *options: Any) -> Start:

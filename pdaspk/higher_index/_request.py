@@ -35,15 +35,7 @@ class Request:
         return bool((self.fixed != self.kept).any())
 
 
-def make_request(
-    problem: Problem,
-    fixed: Any,
-    fixed_yp: Any,
-    release: Any,
-    differentiations: Any,
-    iteration: Any,
-    guesses: Any,
-) -> Request:
+def check_problem(problem: Problem) -> None:
     if problem.layout is not None:
         raise ValueError(
             f"pdaspk.higher_index is dense and needs the whole vector on every rank, but this problem has a "
@@ -54,6 +46,17 @@ def make_request(
             f"pdaspk.higher_index is dense and takes at most {MAX_UNKNOWNS} unknowns, not {problem.y0.size}. "
             "For a larger system, reduce the index to 1 by hand and use pdaspk.solve"
         )
+
+
+def make_request(
+    problem: Problem,
+    fixed: Any,
+    fixed_yp: Any,
+    release: Any,
+    differentiations: Any,
+    iteration: Any,
+    guesses: Any,
+) -> Request:
     if not isinstance(iteration, Iteration | None):
         raise TypeError(f"iteration must be None or a pdaspk.higher_index.Iteration, not {iteration!r}")
 

@@ -10,6 +10,7 @@ from pdaspk.errors import InitializationError
 from pdaspk.higher_index import ContradictionError, Iteration, initialize
 from pdaspk.higher_index._array import DerivativeArray
 from pdaspk.higher_index._iteration import iterate
+from pdaspk.higher_index._matching import equilibrate
 from pdaspk.higher_index._structure import Ranks, ranks
 from pdaspk.higher_index._trace import trace
 from pdaspk.problems import pendulum, reactor, robertson, shuttle, torus
@@ -178,21 +179,26 @@ def test_shuttle_from_its_printed_values():
 def test_shuttle_s2_needs_the_scaling():
     known = shuttle()
     problem = pdaspk.Problem(known.residual, known.y0 * [1.001, 1, 1.07, 1, 1.01, 1.04, 1], known.yp0)
-    options = {"fixed": [3, 6], "fixed_yp": [6], "differentiations": SHUTTLE_COUNTS}
-    for iteration in (None, Iteration(scale=True, line_search="T2")):
-        values = initialize(problem, 0, iteration=iteration, **options)
-        assert (values.scenario, values.residual < 1e-11) == ("S2", True)
-        assert values.y[[2, 5]] == pytest.approx(known.y0[[2, 5]], abs=0.01)
-    # Unscaled, truncation drops the direction that leads back to that latitude and azimuth.
-    assert abs(initialize(problem, 0, iteration=Iteration(), **options).y[2] - known.y0[2]) > 0.02
+    values = initialize(problem, 0, fixed=[3, 6], fixed_yp=[6], differentiations=SHUTTLE_COUNTS)
+    assert (values.scenario, values.residual < 1e-11) == ("S2", True)
+    assert values.y[[2, 5]] == pytest.approx(known.y0[[2, 5]], abs=0.01)
+
+    # Unscaled, the direction that leads back to that latitude and azimuth is below the truncation.
+    array = DerivativeArray(trace(known, 0, known.y0, known.yp0), np.array(SHUTTLE_COUNTS))
+    u = iterate(array, 0, array.pack(np.array([known.y0, known.yp0])), array.order > 1, Iteration()).u
+    jacobian, free = array.jacobian(0, u), ~np.isin(np.arange(len(u)), [3, 6, 13])
+    rows, columns = equilibrate(jacobian, u, array.order, free)
+    assert np.linalg.svd(jacobian[:, free])[1][-1] == pytest.approx(2.8e-10, rel=0.05)
+    assert np.linalg.svd((rows[:, None] * jacobian * columns)[:, free])[1][-1] > 1e-4
 
 
+@pytest.mark.parametrize("scale", [False, True])
 @pytest.mark.parametrize("line_search", [None, "T1", "T2"])
 @pytest.mark.parametrize("method", ["gauss-newton", "levenberg-marquardt"])
-def test_each_iteration_finds_the_reactors_only_solution(method, line_search):
+def test_each_iteration_finds_the_reactors_only_solution(method, line_search, scale):
     known = reactor()
     problem = pdaspk.Problem(known.residual, 1.02 * known.y0, known.yp0)
-    values = initialize(problem, 0, iteration=Iteration(method, line_search), differentiations=3)
+    values = initialize(problem, 0, iteration=Iteration(method, line_search, scale=scale), differentiations=3)
     np.testing.assert_allclose([values.y, values.yp], [known.y0, known.yp0], rtol=1e-11)
 
 

@@ -33,8 +33,8 @@ _OPTIONS = {
     "pc_hypre_boomeramg_coarsen_type": "HMIS",
     "pc_hypre_boomeramg_interp_type": "ext+i",
     "pc_hypre_boomeramg_P_max": "4",
+    "pc_hypre_boomeramg_agg_nl": "1",  # Much cheaper cycles, for a few more of them.
     "pc_gamg_threshold": "0.01",  # Weakly coupled fields must not be merged.
-    "pc_gamg_reuse_interpolation": "false",  # cj changes by orders of magnitude.
     "mg_levels_ksp_type": "richardson",  # Chebyshev smoothing assumes symmetry.
     "mg_levels_ksp_max_it": "1",
     "mg_levels_pc_type": "sor",
@@ -101,6 +101,8 @@ class PetscPreconditioner:
             return cause
         with self._system.clock.phase("setup"), _default_options():
             mat = self._fill()
+            if self._name == "gamg":  # It would keep its levels, and the first, huge cj leaves it only one.
+                self._drop_solver()
             try:
                 self._solver = self._solver or self._create(mat)
                 works = self._solver.works()

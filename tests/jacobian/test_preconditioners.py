@@ -142,3 +142,14 @@ def test_equations_are_paired_anew_when_cj_makes_the_diagonal_tiny():
         preconditioner.setup(point)
         point.cj = 1e7
         assert inverse(preconditioner, system, point)(np.array([4, 1e7])) == pytest.approx([1, 1], rel=1e-5)
+
+
+@pytest.mark.parametrize("name", sorted({"gamg", best_multigrid()}))
+def test_multigrid_coarsens_anew_as_cj_falls(name):
+    matrix, n = laplacian(60), 3600
+    with at_start(matrix_problem(matrix, np.zeros(n), MPI.COMM_SELF, slice(0, n)), cj=1e6) as (system, point):
+        preconditioner = PetscPreconditioner(system, Jacobian(system), name)
+        preconditioner.setup(point)
+        point.cj = 0.0
+        # Smoothing alone recovers almost nothing of a constant away from the boundary.
+        assert inverse(preconditioner, system, point)(matrix @ np.ones(n)).mean() > 0.4

@@ -89,3 +89,18 @@ def test_every_rank_names_the_same_culprit(last, kind, options):
         pdaspk.solve(problem, (0, 2), **options)
     (message,) = set(WORLD.allgather(str(caught.value)))
     assert f"y[2] {LAST}" in message
+
+
+@pytest.mark.parametrize("linear", [pdaspk.Direct(), pdaspk.Krylov()], ids=["direct", "krylov"])
+def test_a_residual_with_its_own_mpi_may_raise_after_it(linear):
+    def residual(t, y, yp):
+        total = WORLD.allreduce(y.sum())
+        if t > 0.1 and WORLD.rank == 1:
+            raise LookupError
+        return yp + total
+
+    with pytest.raises(errors.CallbackError, match="on rank 1") as caught:
+        pdaspk.solve(spread(residual, [1, 1, 1]), (0, 1), linear=linear, rtol=1e-4)
+    result = caught.value.result
+    assert result.t[-1] > 0.03
+    assert np.concatenate(WORLD.allgather(result.y[-1])) == pytest.approx(np.exp(-3 * result.t[-1]), rel=1e-3)

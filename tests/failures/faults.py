@@ -34,8 +34,7 @@ class Saboteur:
 
     def __call__(self, role, values):
         self.calls[role] += 1
-        # The search for the sparsity forgives an exception at the points that it invents, so one must last.
-        lasts = "lasting" in self.kind or (self.kind, role) == ("exception", "residual")
+        lasts = "lasting" in self.kind
         is_due = self.calls[role] >= self.call if lasts else self.calls[role] == self.call
         if role == self.role and is_due and (np.size(values) or "nan" not in self.kind):
             self.has_struck = True

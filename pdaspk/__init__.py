@@ -1,5 +1,8 @@
 """A distributed-memory solver for differential-algebraic systems F(t, y, y') = 0."""
 
+import importlib
+from types import ModuleType
+
 from . import errors, preconditioners
 from ._events.event import Event
 from ._initial.options import Initial
@@ -40,3 +43,10 @@ __all__ = [
     "preconditioners",
     "solve",
 ]
+
+
+def __getattr__(name: str) -> ModuleType:
+    """These are slow to import, so it happens at their first use."""
+    if name in ("higher_index", "problems"):
+        return importlib.import_module(f".{name}", __name__)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

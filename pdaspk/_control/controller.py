@@ -18,6 +18,7 @@ UNKNOWN_RATE = 100.0
 STALE_RATIO = 0.6
 # A Krylov solve uses the current cj whatever its preconditioner's, and says when that has become too costly.
 KRYLOV_STALE_RATIO = 0.2
+MULTIPLIER_NOISE, LARGEST_NOISE = 1000 * ROUNDOFF, 1.0  # relative to y
 CORRECTOR_FAILURES = 10
 # The first step size is a guess, and at t = 0 no step is too small, so a count must end the search.
 FIRST_STEP_CORRECTOR_FAILURES = 20
@@ -106,6 +107,7 @@ class Controller:
         self.limits, self.rules, self.method = limits, rules, Method()
         self._error_failures = self._corrector_failures = self._iteration = 0
         self._first_correction = 0.0
+        self.expects_index_three = False  # Set it if differential unknowns are left out of the error test.
 
     def start(self, t: float, stop: float, slope_squares: float) -> Attempt:
         """Begin at order 1, with a step over which y' changes y by half a tolerance at most."""
@@ -150,12 +152,12 @@ class Controller:
         else:
             rate = (correction / self._first_correction) ** (1 / m)
             if rate > SLOWEST_RATE:
-                return self._newton_failed(Cause.DIVERGED)
+                return self._stalled(correction, sums)
             state.rate_factor = rate / (1 - rate)
         if state.rate_factor * correction <= NEWTON_TOLERANCE:
             return self._converged(sums)
         self._iteration += 1
-        return ITERATE if self._iteration < NEWTON_ITERATIONS else self._newton_failed(Cause.DIVERGED)
+        return ITERATE if self._iteration < NEWTON_ITERATIONS else self._stalled(correction, sums)
 
     def after_constraints(self, sums: list[float], flags: Sequence[float]) -> Verdict:
         """The correction is now the move that brought y within its sign constraints."""
@@ -186,6 +188,15 @@ class Controller:
         if self.method.is_direct:
             return 100 * ROUNDOFF * math.sqrt(y_squares / self.limits.size)
         return NEWTON_TOLERANCE * self.method.tolerance
+
+    def _stalled(self, correction: float, sums: list[float]) -> Verdict:
+        """Newton has failed, unless what is left is the rounding error in the multipliers of an index-3 system."""
+        if self.expects_index_three and not self.rules.original_limits:
+            # That error grows as 1 / h^2, so a smaller step would only make it worse.
+            noise = MULTIPLIER_NOISE / max(self.attempt.h**2, MULTIPLIER_NOISE / LARGEST_NOISE)
+            if correction <= noise * math.sqrt(sums[0] / self.limits.size):
+                return self._converged(sums)
+        return self._newton_failed(Cause.DIVERGED)
 
     def _newton_failed(self, cause: Cause) -> Verdict:
         if self.attempt.setup or not self.method.has_setup:

@@ -122,7 +122,7 @@ class Attempt:
             if cause is Cause.SINGULAR
             else 0.0
         )
-        with probes.forgiving():
+        with probes.system.forgiving():
             if probes.team.direct(work, lambda directed: rescue(directed, controls, h, is_steady, size)):
                 return True
         work.restore()

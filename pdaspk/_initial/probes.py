@@ -1,8 +1,6 @@
 """Questions put to the residual near one point. Every method is collective."""
 
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -12,7 +10,6 @@ from .._control.rules import ROUNDOFF
 from .._jacobian.patterns import natural_numbers
 from .._jacobian.prober import scatter
 from .._system.system import System, weighted_squares
-from ..errors import Retry
 
 _PERIOD = 4093  # a prime, so that it fits no grid
 _FACTORS = [1 + scatter(np.arange(_PERIOD), seed) for seed in range(2)]
@@ -31,23 +28,6 @@ class Probes:
         """Say whether F is finite on all ranks."""
         returned = self.system.evaluate(self.t, self.y, self.yp, self.residual)
         return not self.team.any(not returned or not np.isfinite(self.residual).all())
-
-    @contextmanager
-    def forgiving(self) -> Iterator[None]:
-        """Far from the user's guess, an overflow or a domain error in `math` only means that F is not defined."""
-        fill = self.system._fill
-
-        def fill_or_refuse(*arguments: Any) -> None:
-            try:
-                fill(*arguments)
-            except (ArithmeticError, ValueError) as error:
-                raise Retry from error
-
-        self.system._fill = fill_or_refuse
-        try:
-            yield
-        finally:
-            self.system._fill = fill
 
     def uneven(self, sizes: Any, seed: int = 0) -> Array:
         """`sizes` times factors from 1 to 2, which look random and do not depend on the number of ranks."""

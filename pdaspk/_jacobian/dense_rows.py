@@ -39,7 +39,7 @@ class DenseRows:
         trials = []
         for seed in range(1, 1 + _DIRECTIONS):
             factors = (scatter(prober.indices, seed) - 0.5) * self._others
-            with prober.quietly():
+            with prober.system.forgiving():
                 trials.append((factors * prober.steps(), prober.change(factors)[self.rows]))
         if not self._predicts(trials):
             self._refine(trials)

@@ -59,7 +59,7 @@ def aim_here(prober: Prober, point: Point) -> None:
 
 def _settle(prober: Prober) -> bool:
     """Collective. Whether the model is defined at both ends of the probes."""
-    with prober.quietly((Exception,)):
+    with prober.system.forgiving((Exception,)):
         prober.reference = prober.value(0.0)
         change = prober.change(1.0)
     return not prober.team.any(not np.isfinite(change).all())

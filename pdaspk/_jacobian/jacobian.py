@@ -210,7 +210,7 @@ class Jacobian:
     def _find_fault(self, point: Point, enlarged: bool) -> Finding | None:
         prober, found = self._prober, self._survey
         prober.aim(point, enlarged)
-        with prober.quietly():
+        with prober.system.forgiving():
             if found is not None:
                 return Check(prober, found.pattern, self._colored_values, found.dense_rows).missing_entry()
             far = prober.far_rows if self._space.distributed else np.zeros(self._space.n, dtype=bool)

@@ -4,9 +4,7 @@ A rank moves its copies of the ghosts itself. So a probe needs no message, and e
 as it likes. All ranks make the same number of calls, because a residual may communicate.
 """
 
-import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import cached_property
 from typing import Any
 
@@ -18,16 +16,12 @@ from .._parallel.jit import kernel
 from .._parallel.runtime import MPI
 from .._system.interfaces import Point
 from .._system.system import System
-from ..errors import Retry
 from .increments import COARSE, ENLARGED, FORMULAS, HYBRID, NONE_HELD, increments
 from .patterns import Pattern
 
 # With no layout, ranks share out a sweep of this many calls, or one that takes this long.
 _CALLS_WORTH_SHARING = 32
 _SECONDS_WORTH_SHARING = 2e-4
-
-Errors = tuple[type[Exception], ...]
-_DOMAIN_ERRORS = (ValueError, ArithmeticError, AssertionError, IndexError)
 
 
 class Plan:
@@ -74,7 +68,6 @@ class Prober:
         self._owned_shifts = tuple(self._owned_shift)
         self._formula = FORMULAS[increment or system.rules.increment]
         self._has_coarse = False
-        self._forgiven: Errors = ()
 
     def aim(self, point: Point, enlarged: bool = False, sign: float = 1.0) -> None:
         """Collective. Prepare to take differences at `point`."""
@@ -99,23 +92,12 @@ class Prober:
         """What a difference is divided by, for each position; 0 for one that does not move."""
         return np.where(self.shift[0] != 0, self.shift[0], self.shift[1] / (self.cj or 1.0))
 
-    @contextmanager
-    def quietly(self, forgiven: Errors = _DOMAIN_ERRORS) -> Iterator[None]:
-        """At points of our own invention, warnings and `forgiven` errors are not the user's concern."""
-        before, self._forgiven = self._forgiven, forgiven
-        try:
-            with np.errstate(all="ignore"), warnings.catch_warnings():
-                warnings.simplefilter("ignore")
-                yield
-        finally:
-            self._forgiven = before
-
     def value(self, factors: Any) -> Array:
         """Collective. F at base + factors * shift; NaN if it is refused."""
         np.multiply(self.shift, factors, out=self.system.local)
         self.system.local += self.base
         out = np.empty(self.space.n)
-        self._call(out)
+        self.system.call(self.t, out)
         return out
 
     def change(self, factors: Any) -> Array:
@@ -171,7 +153,7 @@ class Prober:
             return
         doubled = np.empty_like(values)
         self.shift *= 2
-        with self.quietly():
+        with self.system.forgiving():
             self.sweep(plan)
         if _divide(plan.changes, plan.entries, pattern.positions, self.shift, self.cj, doubled):
             is_coarse = np.abs(self.shift[0]) > COARSE * np.abs(self.base[0])
@@ -185,7 +167,7 @@ class Prober:
         if self.team.size == 1:
             return far
         factors = 0.5 + scatter(self.indices, 0) / 2
-        with self.quietly():
+        with self.system.forgiving():
             still = self.value(0.0)
             for bit in range((self.team.size - 1).bit_length()):  # Any two ranks differ in some bit.
                 for side in (0, 1):
@@ -221,31 +203,12 @@ class Prober:
         local[:] = self.base
         for group in range(first, last):
             _move(local, self.base, self.shift, members, starts, max(group - 1, first), group)
-            self._call(self._out)
+            self.system.call(self.t, self._out)
             yield group
 
     def _gather(self, shared: NDArray[Any], starts: Indices) -> None:
         with self.system.clock.phase("control"):
             self.team.comm.Allgatherv(MPI.IN_PLACE, [shared, (np.diff(starts), starts[:-1])])
-
-    def _call(self, out: Array) -> None:
-        system = self.system
-        if not self._forgiven:
-            system.call(self.t, out)
-            return
-        fill = system._fill
-
-        def forgiving(*arguments: Any) -> None:
-            try:
-                fill(*arguments)
-            except self._forgiven as error:
-                raise Retry from error
-
-        system._fill = forgiving
-        try:
-            system.call(self.t, out)
-        finally:
-            system._fill = fill
 
 
 @kernel

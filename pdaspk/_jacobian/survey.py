@@ -44,7 +44,7 @@ def survey(prober: Prober, point: Point) -> Survey | None:
     space, sparsity = prober.space, prober.system.problem.sparsity
     is_tiny = sparsity is None and space.size <= _ALWAYS_DENSE and not space.grid
     far = np.zeros(space.n, dtype=bool)
-    with prober.quietly():
+    with prober.system.forgiving():
         if (sparsity is None and not is_tiny) or (space.distributed and prober.team.size > 1):
             aim_nearby(prober, point)
             far = prober.far_rows if space.distributed else far
@@ -66,7 +66,7 @@ def survey(prober: Prober, point: Point) -> Survey | None:
 
 def extended(prober: Prober, point: Point, old: Survey) -> Survey | None:
     """Collective. `old` with the couplings that are at work at `point`; None if they cannot be stored."""
-    with prober.quietly():
+    with prober.system.forgiving():
         aim_here(prober, point)
         if old.stencil is not None:
             known = old.stencil.couplings.sum()

@@ -12,12 +12,13 @@ from ..preconditioners._user import NoPreconditioner
 from .direct import Direct, DirectSolver
 from .krylov import Krylov, KrylovSolver
 
-# Up to these sizes a sparse LU is cheaper than multigrid, or too cheap to matter.
-_DIRECT_SIZE, _DIRECT_GRID_SIZE = 10_000, 2_000
+# Up to these sizes a sparse LU is cheaper than multigrid, or too cheap to matter. Our own multigrid is cheap.
+_SMALL, _SMALL_WITHOUT_GRID = 2_000, 10_000
 # A narrow band has no fill, so LU stays cheap at any size.
 _NARROW_BAND = 50
 # After this many failures of Krylov solves or set-ups, if they are also this share of all, LU takes over.
-_FAILURES, _FAILURE_SHARE = 4, 0.05
+# A solve with more iterations than _SLOW_SOLVE counts as one.
+_FAILURES, _FAILURE_SHARE, _SLOW_SOLVE = 4, 0.05, 30
 _LARGEST_RESCUE_BY_LU = 2_000_000
 
 
@@ -30,10 +31,7 @@ def build_linear(system: System, linear: Direct | Krylov | None) -> LinearSolver
     """Collective."""
     if linear is not None:
         return linear._build(system)
-    is_grid = system.space.grid is not None and len(system.space.grid.shape) > 1
-    if system.space.size <= (_DIRECT_GRID_SIZE if is_grid else _DIRECT_SIZE):
-        return Direct()._build(system)
-    return AutomaticSolver(system)
+    return Direct()._build(system) if system.space.size <= _SMALL else AutomaticSolver(system)
 
 
 class AutomaticSolver:
@@ -59,8 +57,10 @@ class AutomaticSolver:
     def setup(self, point: Point, struggling: bool = False) -> Cause | None:
         if self._choice is None:
             self._use(self._first_choice(point))
-        elif self._choice == "multigrid" and self._system.team.any(self._is_failing()):
-            self._system.team.warn(f"{self.description} keeps failing, so the solver changes to a sparse LU")
+        elif not self.is_direct and self._system.team.any(self._is_failing(point)):
+            self._system.team.warn(
+                f"{self.description} is slow or keeps failing, so the solver changes to a sparse LU"
+            )
             self._use("direct")
         cause = self.chosen.setup(point, struggling)
         self._failures += cause is Cause.PRECONDITIONER_SETUP
@@ -68,9 +68,11 @@ class AutomaticSolver:
         return cause
 
     def solve(self, point: Point, right_side: Array, solution: Array, tolerance: float) -> bool:
+        stats = self._system.stats
+        before = stats.linear
         solved = self.chosen.solve(point, right_side, solution, tolerance)
         self._solves += 1
-        self._failures += not solved
+        self._failures += not solved or stats.linear - before > _SLOW_SOLVE
         return solved
 
     def approximate(self, point: Point, right_side: Array, solution: Array) -> None:
@@ -84,16 +86,22 @@ class AutomaticSolver:
 
     def _first_choice(self, point: Point) -> str:
         structure = self._jacobian.analyse(point)
-        if structure.too_dense:
-            self._system.team.warn("the Jacobian is too dense to store, so GMRES runs with no preconditioner")
+        space = self._system.space
+        if structure.too_dense or 2 * structure.colors > space.size:
+            self._system.team.warn("the Jacobian is dense and costly, so GMRES runs with no preconditioner")
             return "unpreconditioned"
-        is_serial = self._system.vector_comm.size == 1
-        is_line = self._system.space.grid is not None and len(self._system.space.grid.shape) == 1
-        return "direct" if structure.bandwidth <= _NARROW_BAND and (is_serial or not is_line) else "multigrid"
+        is_small = space.size <= _SMALL_WITHOUT_GRID and (space.grid is None or len(space.grid.shape) == 1)
+        is_narrow = structure.bandwidth <= _NARROW_BAND and (
+            space.grid is None or self._system.team.size == 1
+        )
+        return "direct" if is_small or is_narrow else "multigrid"
 
-    def _is_failing(self) -> bool:
-        has_failed_often = self._failures >= max(_FAILURES, _FAILURE_SHARE * self._solves)
-        return has_failed_often and self._system.space.size <= _LARGEST_RESCUE_BY_LU
+    def _is_failing(self, point: Point) -> bool:
+        """And whether LU could take over."""
+        can_factorise = (
+            self._system.space.size <= _LARGEST_RESCUE_BY_LU and not self._jacobian.analyse(point).too_dense
+        )
+        return can_factorise and self._failures >= max(_FAILURES, _FAILURE_SHARE * self._solves)
 
     def _use(self, choice: str) -> None:
         system, jacobian = self._system, self._jacobian
@@ -106,4 +114,4 @@ class AutomaticSolver:
                 )
                 self._built[choice] = KrylovSolver(system, Krylov(), chosen)
         self._choice = choice
-        self.is_direct, self.has_setup = self.chosen.is_direct, self.chosen.has_setup
+        self.is_direct = self.chosen.is_direct

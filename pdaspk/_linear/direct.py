@@ -77,7 +77,9 @@ class DirectSolver:
 
     def solve(self, point: Point, right_side: Array, solution: Array, tolerance: float) -> bool:
         if self._is_factored:
+            left = self._system.clock.switch("linear")
             self._solve(right_side, self._scales, solution)
+            self._system.clock.switch(left)
         else:
             solution.fill(np.nan)
         return self._is_factored

@@ -18,7 +18,7 @@ _SECONDS_FOR_FIRST_REPORT = 3.0
 
 def _petsc_arguments(arguments: list[str]) -> list[str]:
     """Keep PETSc's options (-name value) and drop the script's own (--name value, -h)."""
-    kept, keeping = arguments[:1], False
+    kept, keeping = ["pdaspk"], False  # Under python -m, arguments[0] is "-m", which looks like an option.
     for argument in arguments[1:]:
         if argument.startswith("--") or (argument.startswith("-") and argument[1:2].isalpha()):
             keeping = argument[1] != "-" and len(argument) > 2 and argument not in ("-help", "-version")

@@ -188,9 +188,10 @@ class Course:
     def _choose_tested(self, t: float, y: Array, yp: Array) -> None:
         untested = self.options.untested
         if untested is not None:
-            self.stepper.tested = ~(
-                self._initializer.algebraic(t, y, yp) if isinstance(untested, str) else untested
-            )
+            algebraic = self._initializer.algebraic(t, y, yp)
+            untested = algebraic if isinstance(untested, str) else untested
+            self.stepper.tested = ~untested
+            self.stepper.controller.expects_index_three = self.system.team.any((untested & ~algebraic).any())
 
     def _open_segment(self, origin: float, t: float) -> None:
         """Aim for the first breakpoint after `t`. The residual never sees one, so `<` and `<=` are alike."""

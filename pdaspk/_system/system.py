@@ -1,6 +1,9 @@
 """A problem, with the communicator, buffers and counters of one solve."""
 
 import math
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
@@ -15,11 +18,13 @@ from .._parallel.runtime import MPI, limit_threads, require_real_double_petsc
 from .._parallel.team import Team
 from .._problem import Problem, WrongReturn
 from .._result import Stats
-from ..errors import CallbackError
+from ..errors import CallbackError, Retry
 from .report import append_report
 
 # A NaN that no arithmetic makes, to mark entries that the user's code has not written.
 UNSET = np.uint64(0x7FF8_DA5B_DA5B_DA5B)
+Errors = tuple[type[Exception], ...]
+DOMAIN_ERRORS = (ValueError, ArithmeticError, AssertionError, IndexError)
 
 
 class System:
@@ -43,6 +48,9 @@ class System:
         self.local = np.zeros((2, space.n_local))
         self.seen = (read_only(self.local[0], space.local_shape), read_only(self.local[1], space.local_shape))
         self._fill = problem._fill
+        self._forgiven: Errors = ()
+        self._doubt: tuple[Exception, float, Array] | None = None  # The first one forgiven, and where.
+        self._last_time = 0.0
         self._is_flat = len(space.shape) == 1
         self._halo = None
         if space.distributed and self.team.any(space.ghost_indices.size):
@@ -80,14 +88,50 @@ class System:
         An exception other than `Retry` is raised on all ranks by the team's next decision.
         """
         self.stats.residuals += 1
+        self._last_time = t
         left = self.clock.switch("residual")
         y, yp = self.seen
         shaped = out if self._is_flat else out.reshape(self.space.shape)
-        returned = self.team.guard("residual", self._fill, self.user_time(t), y, yp, shaped)
+        fill = self._fill_or_refuse if self._forgiven else self._fill
+        returned = self.team.guard("residual", fill, self.user_time(t), y, yp, shaped)
         if not returned:
             out.fill(np.nan)
         self.clock.switch(left)
         return returned
+
+    @contextmanager
+    def forgiving(self, errors: Errors = DOMAIN_ERRORS) -> Iterator[None]:
+        """Collective. At points of our own invention, `errors` only mean that F is not defined there.
+
+        An error that does not come again at the same point had another cause, and is a fault like any other.
+        """
+        before, self._forgiven = self._forgiven, errors
+        try:
+            with np.errstate(all="ignore"), warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                yield
+                if self.team.any(self._doubt is not None):
+                    self._repeat_doubtful_call()
+        finally:
+            self._forgiven, self._doubt = before, None
+
+    def _fill_or_refuse(self, t: float, y: Array, yp: Array, out: Array) -> None:
+        try:
+            self._fill(t, y, yp, out)
+        except Retry:
+            raise
+        except self._forgiven as error:
+            self._doubt = self._doubt or (error, t, self.local.copy())
+            raise Retry from error
+
+    def _repeat_doubtful_call(self) -> None:
+        """Collective, since the residual may communicate."""
+        kept = self.local.copy()
+        error, t, self.local[:] = self._doubt or (None, self._last_time, kept)
+        if self.call(t, np.empty(self.space.n)) and error is not None:
+            self.team.guard("residual", _raise, error)
+        self.local[:] = kept
+        self.team.check()
 
     def user_time(self, t: float) -> float:
         """The time to give to the user's code in place of `t`."""
@@ -127,6 +171,10 @@ class System:
         """Collective."""
         append_report(self.team.comm, self.space.size, self.report())
         self.resources.close()
+
+
+def _raise(error: Exception) -> None:
+    raise error
 
 
 def is_unset(values: Array) -> Mask:

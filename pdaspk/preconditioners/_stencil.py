@@ -15,7 +15,8 @@ def read_jacobian(space: Space, jacobian: Jacobian, blocks: Blocks | None) -> tu
     """Return the links, as (axis, side, field, *box), and each row's sum over its own field, as (field, *box).
 
     An entry that reaches further, or diagonally, joins the links along the axes with the square of its reach, which
-    keeps the diffusion that it stands for. Entries for other fields are summed into `blocks`, wherever they lie.
+    keeps the diffusion that it stands for. Entries beyond the halo count only in the sum.
+    Those for other fields are summed into `blocks`, wherever they lie.
     """
     grid, fields = space.grid, max(len(space.fields), 1)
     dimensions = len(grid.shape)
@@ -54,10 +55,11 @@ def _sort_entries(
         here = (run_starts[row // run] + row % run) // fields
         for entry in range(indptr[row], indptr[row + 1]):
             there, other = divmod(positions[entry], fields)
-            value = values[entry] if exists[there] else 0.0
+            value = values[entry] if there >= len(exists) or exists[there] else 0.0
             if other == field:
                 sums[field, point] += value
-                for axis in range(len(links)):
+                is_near = there < len(exists) and abs(there - here) <= len(reach) // 2
+                for axis in range(len(links) if is_near else 0):
                     steps = reach[there - here + len(reach) // 2, axis]
                     links[axis, int(steps > 0), field, point] -= value * steps * steps
             elif blocks is not None:

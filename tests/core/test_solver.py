@@ -112,3 +112,58 @@ def test_stats_count_the_calls():
     stats = pdaspk.solve(pdaspk.Problem(lambda t, y, yp: calls.append(t) or yp + y, [1]), (0, 1)).stats
     assert stats.residuals == stats["residuals"] == len(calls) >= stats.newton >= stats.steps > 0
     assert stats.seconds["total"] == pytest.approx(sum(stats.seconds.values()) / 2)
+
+
+@pytest.mark.parametrize(("rtol", "atol"), [(1e-6, 1e-8), (1e-8, 1e-8), (1e-9, 1e-9), (1e-8, 1e-10)])
+def test_rounding_in_a_multiplier_does_not_stop_an_index_three_system(rtol, atol):
+    result = pdaspk.solve(
+        pdaspk.problems.pendulum(3), (0, 1), rtol=rtol, atol=atol, exclude_from_error=[2, 3, 4]
+    )
+    np.testing.assert_allclose(result.y[-1, :2], [-0.9862917511318753, -0.1650108531255412], atol=100 * rtol)
+
+
+def test_an_untested_unknown_cannot_pass_a_fold():
+    problem = pdaspk.Problem(lambda t, y, yp: [yp[0] + 1, y[1] ** 2 - y[0]], [1, 1])
+    with pytest.raises(pdaspk.SolverError) as caught:
+        pdaspk.solve(problem, (0, 2), exclude_from_error=[1])
+    assert caught.value.result.t[-1] == pytest.approx(1, abs=1e-6)
+
+
+@pytest.mark.parametrize("size", [3, 100])
+def test_an_error_that_is_raised_only_once_is_never_lost(size):
+    def solve_with_fault(at):
+        calls = []
+
+        def residual(t, y, yp):
+            calls.append(t)
+            if len(calls) == at:
+                raise ValueError("once")
+            return yp + y**2 - np.roll(y, 1)
+
+        return pdaspk.solve(pdaspk.Problem(residual, np.arange(size) / size), (0, 1e-3))
+
+    for call in range(1, solve_with_fault(0).stats.residuals + 1):
+        with pytest.raises(pdaspk.errors.CallbackError, match="once"):
+            solve_with_fault(call)
+
+
+def test_the_default_copes_with_a_jacobian_too_dense_to_store():
+    y0 = np.linspace(0, 1, 5000)
+    result = pdaspk.solve(pdaspk.Problem(lambda t, y, yp: yp + 3 * y - 2 * y.mean(), y0), (0, 1))
+    np.testing.assert_allclose(result.y[-1], 0.5 / np.e + (y0 - 0.5) / np.e**3, rtol=2e-5)
+
+
+def test_multigrid_copes_with_entries_beyond_the_stencil():
+    grid = pdaspk.Grid((50, 50), boundary="mirror")
+
+    def residual(t, y, yp, out):
+        u = y[grid.inner]
+        out[...] = yp[grid.inner] - grid.laplacian(y)
+        out[0, 0] = yp[1, 1] + u[0, 0] - u.mean()
+
+    results = [
+        pdaspk.solve(pdaspk.Problem(residual, grid.coordinates[0], layout=grid), (0, 0.1), linear=linear)
+        for linear in (None, pdaspk.Direct())
+    ]
+    assert "multigrid" in results[0].linear
+    np.testing.assert_allclose(results[0].y[-1], results[1].y[-1], rtol=1e-4)

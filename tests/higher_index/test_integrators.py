@@ -212,8 +212,7 @@ def test_bdf_starts_from_our_values(index):
     known = pendulum(index)
     values = initialize(pdaspk.Problem(known.residual, [1, 0, 0.3, 0, 5]), 0, fixed=[0, 1, 3])
     problem = pdaspk.Problem(known.residual, values.y, values.yp)
-    atol = [1e-8] * 4 + [1e-2]  # As the manual advises for a multiplier that starts at zero.
     result = pdaspk.solve(
-        problem, (0, 1), rtol=1e-8, atol=atol, initial=None, exclude_from_error=values.exclude_from_error
+        problem, (0, 1), rtol=1e-8, atol=1e-8, initial=None, exclude_from_error=values.exclude_from_error
     )
     np.testing.assert_allclose(result.y[-1, :2], PENDULUM_AT_1[:2], atol=1e-5)

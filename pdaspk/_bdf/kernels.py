@@ -13,9 +13,6 @@ from .._checks import Array, Mask
 from .._control.coefficients import Floats
 from .._parallel.jit import inlined, kernel
 
-# Short enough that a piece of every row stays in the first-level cache.
-_PIECE = 512
-
 
 def _entry(values: Any, i: int) -> Any:
     """values[i], or `values` itself if it is one number."""
@@ -115,14 +112,19 @@ def correct(
 @kernel
 def advance(phi: Array, order: int, value: Floats, correction: Array) -> None:
     """Make the differences those of the accepted step."""
-    for start in range(0, len(correction), _PIECE):
-        above = correction[start : start + _PIECE]
-        if order + 1 < len(phi):
-            row = phi[order + 1, start : start + _PIECE]
-            for i in range(len(row)):
-                row[i] = above[i]
-        for j in range(order, -1, -1):
-            row, factor = phi[j, start : start + _PIECE], value[j]
-            for i in range(len(row)):
-                row[i] = factor * row[i] + above[i]
-            above = row
+    p0, p1, p2, p3, p4, p5 = _rows(phi, order)
+    following, has_following = phi[min(order + 1, len(phi) - 1)], order + 1 < len(phi)
+    for i in range(len(correction)):
+        above = correction[i]
+        if has_following:
+            following[i] = above
+        if order >= 5:
+            above = p5[i] = value[5] * p5[i] + above
+        if order >= 4:
+            above = p4[i] = value[4] * p4[i] + above
+        if order >= 3:
+            above = p3[i] = value[3] * p3[i] + above
+        if order >= 2:
+            above = p2[i] = value[2] * p2[i] + above
+        above = p1[i] = value[1] * p1[i] + above
+        p0[i] += above

@@ -114,7 +114,7 @@ class Controller:
         h = self.limits.first_step
         if h is None:
             slope = math.sqrt(slope_squares / self.limits.size)
-            h = 0.001 * abs(stop - t)
+            h = self.rules.first_step_share * abs(stop - t)
             if 0.5 < slope * h < math.inf:
                 h = 0.5 / slope
         return self.resume(

@@ -20,6 +20,8 @@ _SHRINK = 0.1
 _PASSES = 6
 # Weights and a set-up are still fresh this many tolerances from where they were taken.
 _NEARBY = 2.0
+# This many tolerances away, a Krylov method's differences over one tolerance drown in rounding.
+_KRYLOV_REACH = 1e11
 _SHIFT_LEVELS = 2
 # Far from the solution, a Krylov solve need only reduce its residual by this much.
 _FORCING = 1e-4
@@ -143,7 +145,7 @@ class Search:
         self._struggling = False
         return cause is None or self.fail(cause)
 
-    def iterate(self, limit: int, goal: float, line_search: bool) -> Outcome:
+    def iterate(self, limit: int, goal: float, line_search: bool, reach: float = math.inf) -> Outcome:
         """Newton's method with one set-up.
 
         The test is on the step and not on the merit, which a preconditioner that is too large makes too small.
@@ -163,6 +165,8 @@ class Search:
             if reached is None:
                 # Rounding can forbid the goal, and yet allow what a time step needs.
                 return Outcome.CONVERGED if step.size <= NEWTON_TOLERANCE else Outcome.FAILED
+            if self.distance > reach:
+                return Outcome.CONVERGED  # Only this pass: the next has fresh weights.
             rate, merit, count = reached / merit if merit else math.inf, reached, count + 1
         self.cause = Cause.CONSTRAINT if step.is_blocked else Cause.DIVERGED
         is_slow = rate <= _SLOW_RATE or (not self.is_direct and merit <= _SLOW_KRYLOV_REDUCTION * first)
@@ -187,7 +191,8 @@ class Search:
         while self.set_up(h):
             count += 1
             iterations, setups = _DIRECT_LIMITS if self.is_direct else _KRYLOV_LIMITS
-            outcome = self.iterate(controls.iterations or iterations, controls.goal, controls.line_search)
+            limit, reach = controls.iterations or iterations, math.inf if self.is_direct else _KRYLOV_REACH
+            outcome = self.iterate(limit, controls.goal, controls.line_search, reach)
             if outcome is not Outcome.SLOW or not self.has_setup or count >= (controls.setups or setups):
                 return outcome
         return Outcome.FAILED

@@ -21,6 +21,9 @@ class Rules:
     original_krylov: bool = False
     # Forget Newton's rate of convergence at every Krylov step.
     forget_rate: bool = False
+    # The first step's largest share of the span. A round one would land on whole periods of a round forcing, see
+    # nothing happen, and double.
+    first_step_share: float = 0.000707107
     # Give up by DASPK's counts and its smallest step, which grows with the end time.
     original_limits: bool = False
 
@@ -29,6 +32,7 @@ _DASPK = Rules(
     increment="floored",
     check_jacobian=False,
     krylov_basis=5,
+    first_step_share=0.001,
     krylov_tolerance=0.05,
     original_krylov=True,
     original_limits=True,

@@ -69,7 +69,8 @@ def _deeper_cause(cause: Cause, evidence: Evidence, is_initialised: bool) -> Fin
         return errors.HighIndexError, (
             f"smaller steps do not help, because the index is above 1, or nearly so: "
             f"{names} can be found only by differentiating equations. "
-            "Use pdaspk.higher_index.solve, or differentiate the constraints yourself"
+            "Use pdaspk.higher_index.solve, or differentiate the constraints yourself. "
+            "If that holds only here, as for q |q| = p at q = 0, add a small linear term"
         )
     is_first_step = evidence.stepper.history.h == 0
     is_suspect = cause is Cause.ERROR_TEST or (cause in _NEWTON and not is_initialised)

@@ -30,6 +30,10 @@ class DenseRows:
         self._others = ~np.isin(prober.indices, self._own) & (prober.indices >= 0)
         self._run, self._runs, self._values = 1, np.zeros(0, dtype=np.int64), np.zeros((len(own), 0))
         self._warned = False
+        # Runs go along one field after another, since a sum is usually over one field.
+        self._fields = max(len(prober.space.fields), 1)
+        self._points = prober.space.size // self._fields
+        self._keys = prober.indices % self._fields * self._points + prober.indices // self._fields
 
     def evaluate(self) -> tuple[Indices, Array]:
         """Collective. The indices of some columns, and the rows' entries there. The prober is aimed."""
@@ -47,12 +51,9 @@ class DenseRows:
         calls = prober.system.stats.residuals - calls
         if calls > _CALLS_WORTH_A_WARNING and not self._warned:
             self._warn(calls)
-        columns = (
-            (self._runs[:, None] * self._run + np.arange(self._run)).ravel()
-            if self.rows.size
-            else self._own[:0]
-        )
-        kept = (columns < prober.space.size) & ~np.isin(columns, self._own)
+        keys = (self._runs[:, None] * self._run + np.arange(self._run * bool(self.rows.size))).ravel()
+        columns = keys % self._points * self._fields + keys // self._points
+        kept = (keys < prober.space.size) & ~np.isin(columns, self._own)
         values = np.repeat(self._values, self._run, axis=1)[:, : len(columns)][:, kept]
         return np.concatenate([self._own, columns[kept]]), np.hstack([own_values, values])
 
@@ -72,7 +73,7 @@ class DenseRows:
             self._runs = runs[runs * self._run < prober.space.size]
 
     def _groups(self) -> Indices:
-        return np.where(self._others, _find(self._runs, self._prober.indices // self._run), -1)
+        return np.where(self._others, _find(self._runs, self._keys // self._run), -1)
 
     def _measure(self, groups: Indices, count: int) -> Array:
         plan = Plan(groups, np.repeat(self.rows, count), np.tile(np.arange(count), len(self.rows)), count)

@@ -12,6 +12,10 @@ _DIAGONAL_PREFERENCE = 10.0
 _WORTHWHILE_GAIN = 100.0
 
 
+def has_large_diagonal(diagonal: Array) -> bool:
+    return bool(np.all(np.abs(diagonal) >= _SMALL))
+
+
 def pair_up(rows: Pattern, values: Array, offset: int, order: Indices) -> Indices:
     """The equation for each of this rank's unknowns: `order` itself, unless another is clearly better.
 
@@ -26,7 +30,7 @@ def pair_up(rows: Pattern, values: Array, offset: int, order: Indices) -> Indice
         diagonal[unknowns[on_it]] += sizes[on_it]
         return diagonal
 
-    if n == 0 or diagonal_of(order).min() >= _SMALL:
+    if n == 0 or has_large_diagonal(diagonal_of(order)):
         return order
     # The matching tries a row's entries in their order.
     ranked = np.lexsort((-sizes * np.where(unknowns == equations, _DIAGONAL_PREFERENCE, 1.0), equations))

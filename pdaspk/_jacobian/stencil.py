@@ -34,17 +34,22 @@ class Stencil:
         Each call moves one field at points a stencil's width apart, so a row that changes has one suspect.
         """
         prober, period = self._prober, 2 * self._halo + 1
+        every = np.arange(self._fields)
+        # The field that each field's equation is asked about. Separate fields can all move at once.
+        suspects = (
+            [every] if prober.system.has_separate_fields else np.repeat(every[:, None], len(every), axis=1)
+        )
         for phase in self.offsets + self._halo:
             lattice = tuple(slice(start, None, period) for start in phase)
-            for field in range(self._fields):
+            for field in suspects:
                 moves = np.zeros((*self._haloed, self._fields), dtype=bool)
-                moves[(*lattice, field)] = True
+                moves[(*lattice, np.unique(field))] = True
                 changed = (prober.change(moves.ravel()) != 0) & ~skipped
                 changed = changed.reshape(*self._box, self._fields)
                 for o, starts in enumerate(((phase - self._halo - self.offsets) % period).tolist()):
                     rows = changed[tuple(slice(start, None, period) for start in starts)]
                     if rows.any():
-                        self.couplings[:, o, field] |= rows.reshape(-1, self._fields).any(axis=0)
+                        self.couplings[every, o, field] |= rows.reshape(-1, self._fields).any(axis=0)
         if prober.team.size > 1:
             self.couplings = prober.team.comm.allreduce(self.couplings, op=np.logical_or)
 

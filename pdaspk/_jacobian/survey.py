@@ -59,9 +59,7 @@ def survey(prober: Prober, point: Point) -> Survey | None:
         if prober.most(band is None) or band is None:
             return None
         return Survey(band[0].without_rows(far), band[1], far)
-    pattern = matrix_pattern(sparsity, space)
-    long_rows = pattern.counts() > max(_DENSE_LENGTH, _DENSE_SHARE * space.n_local)
-    return _colored(prober, pattern, far | _if_few(long_rows))
+    return _colored(prober, matrix_pattern(sparsity, space), far)
 
 
 def extended(prober: Prober, point: Point, old: Survey) -> Survey | None:
@@ -109,6 +107,8 @@ def _colored(
 ) -> Survey | None:
     if prober.most(pattern is None) or pattern is None:
         return None
+    if not is_complete:  # Sampling can miss a long row.
+        dense = dense | _if_few(pattern.counts() > max(_DENSE_LENGTH, _DENSE_SHARE * prober.space.n_local))
     pattern = pattern.without_rows(dense)
     return Survey(pattern, color(pattern, prober.space.n_local), dense, is_complete)
 

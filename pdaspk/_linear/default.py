@@ -87,7 +87,7 @@ class AutomaticSolver:
     def _first_choice(self, point: Point) -> str:
         structure = self._jacobian.analyse(point)
         space = self._system.space
-        if structure.too_dense or 2 * structure.colors > space.size:
+        if structure.too_dense or 2 * max(structure.colors, structure.dense_rows) > space.size:
             self._system.team.warn("the Jacobian is dense and costly, so GMRES runs with no preconditioner")
             return "unpreconditioned"
         is_small = space.size <= _SMALL_WITHOUT_GRID and (space.grid is None or len(space.grid.shape) == 1)

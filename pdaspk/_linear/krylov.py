@@ -21,6 +21,8 @@ from .krylov_operator import ScaledOperator, unscale
 # How far a solve that measures the preconditioner's scale tries to reduce its residual, and how far it must.
 _MEASURING_REDUCTION, _LEAST_REDUCTION = 0.1, 0.9
 _SOLVES_BETWEEN_MEASUREMENTS = 25
+# Far from a root, rounding in F swallows a difference that is shorter than this share of the distance.
+_SHORTEST_DIFFERENCE = 1e-8
 _USUAL_SETUP_COST = 20
 _LARGEST_BASIS = 10_000
 
@@ -129,6 +131,7 @@ class KrylovSolver:
         goal, before = tolerance * self.tolerance * NEWTON_TOLERANCE, system.stats.linear
         if self.has_setup and not system.rules.original_krylov and abs(point.cj) < abs(self._setup_cj):
             goal *= max(point.cj / self._setup_cj, KRYLOV_STALE_RATIO)  # P was made for a larger A.
+        operator.reach = 1.0
         if self._solves_until_measurement > 0 or system.rules.original_krylov:
             self._solves_until_measurement -= 1
             converged = self._iterate(goal / self._amplification)
@@ -156,13 +159,14 @@ class KrylovSolver:
             return False  # The preconditioner has lost the residual.
         if not 0 < size < math.inf:
             return self._iterate(goal)
+        self._operator.reach = max(1.0, _SHORTEST_DIFFERENCE * size)
         converged = self._iterate(min(goal / self._amplification, _MEASURING_REDUCTION * size))
         reached = self._ksp.getResidualNorm()
         self._system.stats.reductions += 1
         if not converged and not reached <= min(goal, _LEAST_REDUCTION * size):
             return False
         self._amplification = max(1.0, self._solution.norm() / (size * math.sqrt(1 - (reached / size) ** 2)))
-        self._solves_until_measurement = _SOLVES_BETWEEN_MEASUREMENTS
+        self._solves_until_measurement = _SOLVES_BETWEEN_MEASUREMENTS if self._operator.reach == 1 else 0
         # The measurement is rough, so a near miss is not worth another solve.
         return reached * self._amplification <= 2 * goal or self._iterate(goal / self._amplification)
 

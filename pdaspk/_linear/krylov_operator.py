@@ -19,16 +19,17 @@ class ScaledOperator:
     def __init__(self, system: System, preconditioner: Preconditioner) -> None:
         self._system, self.preconditioner = system, preconditioner
         self.root_size = math.sqrt(system.space.size)
+        self.reach = 1.0  # the length of a difference, in tolerances
         self._difference = np.zeros(system.space.n)
 
     def mult(self, _: Any, vector: Any, product: Any) -> None:
-        """Collective. The difference is taken over one tolerance, whatever the length of `vector`."""
+        """Collective. The difference is taken over `reach`, whatever the length of `vector`."""
         system, point, space = self._system, self.point, self._system.space
         length = vector.norm()  # PETSc remembers that of a GMRES basis vector, so this sends no message.
         if not 0 < length < math.inf:
             product.set(0.0 if length == 0 else math.nan)
             return
-        step = self.root_size / length
+        step = self.reach * self.root_size / length
         _perturb(
             vector.array_r, step, point.weights, point.y, point.yp, point.cj, point.held,
             space.run_starts, space.run, system.local,

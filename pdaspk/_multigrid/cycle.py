@@ -31,6 +31,7 @@ class Multigrid:
         self._system, grid = system, system.space.grid
         widths = [np.ones(length) for length in grid.shape]
         self.finest = Level(system, grid._boxes, widths, is_whole=system.team.size == 1)
+        self._separate, self._merge = kernels.field_movers(self.finest.fields)
         self._coarsenings: list[Coarsening] = []
         self._leaks: list[Array] = []
         self._totals: list[Array] = []
@@ -90,13 +91,13 @@ class Multigrid:
         self._gain = (gain * self._unit).reshape(len(gain), -1)
 
     def solve(self, r: Array, z: Array) -> None:
-        """Overwrite the covered rows of `z` with gain (D - T)^-1 r. Both are (point, field), and may be one array."""
+        """Overwrite the covered rows of `z` with gain (D - T)^-1 r. They may be one array."""
         level = self.finest
         if len(level.active):
             rows = level.active, level.row_starts, level.lengths[-1]
-            kernels.separate_fields(*rows, self._scale, r, level.b)
+            self._separate(*rows, self._scale, r, level.b)
             self._cycle(level, 0)
-            kernels.merge_fields(*rows, self._gain, level.x, z)
+            self._merge(*rows, self._gain, level.x, z)
 
     def forget(self) -> None:
         while self._coarsenings:

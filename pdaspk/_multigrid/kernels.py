@@ -4,6 +4,9 @@ Row i of the operator is own[i] x[i] + the sum over neighbours k of links[k, i] 
 single precision cannot lose a small `own` beside large links.
 """
 
+from functools import cache
+from typing import Any
+
 import numpy as np
 
 from .._checks import Array, Indices
@@ -71,24 +74,35 @@ def prolong(fields: Indices, rows: Indices, run: int, is_paired: bool, fine: Arr
                     target[i] += source[i]
 
 
-@kernel
-def separate_fields(fields: Indices, row_starts: Indices, run: int, scale: Array, r: Array, b: Array) -> None:
-    """b = scale r, from the solver's order to ours. `r` is (point, field), and `scale` (field, point)."""
-    for row in range(len(row_starts)):
-        source = r[row * run : (row + 1) * run]
-        for f in fields:
-            target, factor = b[f, row_starts[row] :], scale[f, row * run :]
-            for i in range(run):
-                target[i] = factor[i] * source[i, f]
+@cache
+def field_movers(count: int) -> tuple[Any, Any]:
+    """Kernels between the solver's flat vectors and our arrays. A constant stride lets them be vectorised."""
 
+    @kernel
+    def separate(fields: Indices, row_starts: Indices, run: int, scale: Array, r: Array, b: Array) -> None:
+        """b = scale r, where `scale` is (field, point)."""
+        for row in range(len(row_starts)):
+            for f in fields:
+                source, target, factor = (
+                    r[row * run * count + f :],
+                    b[f, row_starts[row] :],
+                    scale[f, row * run :],
+                )
+                for i in range(run):
+                    target[i] = factor[i] * source[i * count]
 
-@kernel
-def merge_fields(fields: Indices, row_starts: Indices, run: int, gain: Array, x: Array, z: Array) -> None:
-    """z = gain x wherever the gain is not zero, back in the solver's order."""
-    for row in range(len(row_starts)):
-        target = z[row * run : (row + 1) * run]
-        for f in fields:
-            source, factor = x[f, row_starts[row] :], gain[f, row * run :]
-            for i in range(run):
-                if factor[i] != 0:
-                    target[i, f] = factor[i] * source[i]
+    @kernel
+    def merge(fields: Indices, row_starts: Indices, run: int, gain: Array, x: Array, z: Array) -> None:
+        """z = gain x, wherever the gain is not zero."""
+        for row in range(len(row_starts)):
+            for f in fields:
+                target, source, factor = (
+                    z[row * run * count + f :],
+                    x[f, row_starts[row] :],
+                    gain[f, row * run :],
+                )
+                for i in range(run):
+                    kept, new = target[i * count], factor[i] * source[i]
+                    target[i * count] = new if factor[i] != 0 else kept
+
+    return separate, merge

@@ -47,6 +47,7 @@ class System:
         self.window = (-math.inf, math.inf)
         self.local = np.zeros((2, space.n_local))
         self.seen = (read_only(self.local[0], space.local_shape), read_only(self.local[1], space.local_shape))
+        self.has_separate_fields = False  # Known not to couple one field of a grid to another.
         self._fill = problem._fill
         self._forgiven: Errors = ()
         self._doubt: tuple[Exception, float, Array] | None = None  # The first one forgiven, and where.

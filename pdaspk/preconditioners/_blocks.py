@@ -57,7 +57,10 @@ class Blocks:
 
     def solve(self, r: Array, z: Array) -> None:
         """`r` and `z` may be one array."""
-        self._multiply(self._inverses, r.reshape(-1), z.reshape(-1))
+        if self.size == 1:
+            np.multiply(self._inverses.reshape(-1)[: self.points], r.reshape(-1), out=z.reshape(-1))
+        else:
+            self._multiply(self._inverses, r.reshape(-1), z.reshape(-1))
 
     def forget(self) -> None:
         self._inverses = np.zeros(self.entries.shape, dtype=self._precision)

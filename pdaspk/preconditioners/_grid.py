@@ -58,8 +58,7 @@ class GridPreconditioner:
 
     def apply(self, point: Point, r: Array, z: Array) -> None:
         z[:] = r
-        by_point = z.reshape(-1, self._blocks.size)
-        self._multigrid.solve(by_point, by_point)
+        self._multigrid.solve(z, z)
         self._blocks.solve(z, z)
 
     def forget(self) -> None:

@@ -13,7 +13,7 @@ from .._checks import Array, Indices
 from .._control.causes import Cause
 from .._jacobian.assembly import Assembly, PetscMatrix, PetscSolver, equilibrate, parallel_packages
 from .._jacobian.jacobian import Jacobian
-from .._jacobian.pairing import NEGLIGIBLE, pair_up
+from .._jacobian.pairing import NEGLIGIBLE, has_large_diagonal, pair_up
 from .._jacobian.patterns import Pattern, ranges
 from .._parallel.runtime import PETSc
 from .._system.interfaces import Point
@@ -136,7 +136,9 @@ class PetscPreconditioner:
         rows = Pattern(assembly.indptr, assembly.columns)
         is_new = self._version != jacobian.version
         old = np.arange(len(self._scales)) if is_new else self._order
-        order = old if self._splits else pair_up(rows, values, self._system.space.offset, old)
+        is_in_order = is_new or self._arranged is None
+        needs_no_pairing = self._splits or (is_in_order and has_large_diagonal(values[assembly.diagonal]))
+        order = old if needs_no_pairing else pair_up(rows, values, self._system.space.offset, old)
         if is_new or self._system.team.any(order is not old):
             self._arrange(rows, order)
         assert self._matrix is not None
@@ -145,7 +147,8 @@ class PetscPreconditioner:
             values = assembly.summed(values[entries])
         diagonal = values[assembly.diagonal]
         signs = np.where(diagonal < 0, -1.0, 1.0)
-        values *= np.repeat(signs, np.diff(assembly.indptr))
+        if (diagonal < 0).any():
+            values *= np.repeat(signs, np.diff(assembly.indptr))
         self._row_scales = self._scales[self._order] * signs
         if self._name not in ("lu", "fieldsplit"):  # Those have their own ways with zeros.
             values[assembly.diagonal[np.abs(diagonal) <= NEGLIGIBLE]] = 1.0

@@ -49,18 +49,22 @@ def _sort_entries(
     sums: Array,
     blocks: Array | None,
 ) -> None:
-    fields = len(sums)
+    fields, middle = len(sums), len(reach) // 2
     for row in range(len(indptr) - 1):
         point, field = divmod(row, fields)
         here = (run_starts[row // run] + row % run) // fields
+        total = 0.0
         for entry in range(indptr[row], indptr[row + 1]):
-            there, other = divmod(positions[entry], fields)
+            there = np.int64(np.uint64(positions[entry]) // np.uint64(fields))  # Signed division is slower.
+            other = positions[entry] - there * fields
             value = values[entry] if there >= len(exists) or exists[there] else 0.0
             if other == field:
-                sums[field, point] += value
-                is_near = there < len(exists) and abs(there - here) <= len(reach) // 2
-                for axis in range(len(links) if is_near else 0):
-                    steps = reach[there - here + len(reach) // 2, axis]
-                    links[axis, int(steps > 0), field, point] -= value * steps * steps
+                total += value
+                if there < len(exists) and abs(there - here) <= middle:
+                    for axis in range(len(links)):
+                        steps = reach[there - here + middle, axis]
+                        if steps != 0:
+                            links[axis, int(steps > 0), field, point] -= value * steps * steps
             elif blocks is not None:
                 blocks[point // blocks.shape[3], field, other, point % blocks.shape[3]] += value
+        sums[field, point] = total

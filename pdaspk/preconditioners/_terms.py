@@ -92,7 +92,7 @@ def transport_system(system: System, transport: Callable[..., Any]) -> System:
     problem.sparsity = problem.jacobian = None
     problem._fill = residual
     view = copy.copy(system)
-    view.problem, view._fill = problem, residual
+    view.problem, view._fill, view.has_separate_fields = problem, residual, True
     return view
 
 

@@ -48,13 +48,14 @@ def _fill(
     out: Array,
 ) -> None:
     for row in range(len(out)):
-        for j in range(out.shape[1]):
-            i = np.uint64(
-                row_starts[row] + j
-            )  # Unsigned, or a test for negative indices would prevent vectorising.
-            here, slope, neighbours = u[i], up[i], 0.0
-            for axis in range(len(strides)):
-                neighbours += u[i - np.uint64(strides[axis])] + u[i + np.uint64(strides[axis])]
-            out[row, j] = (
-                here if is_fixed[row, j] else slope - conductance * (neighbours - 2 * len(strides) * here)
-            )
+        start, values, fixed = row_starts[row], out[row], is_fixed[row]
+        here, slope = u[start:], up[start:]
+        for j in range(len(values)):
+            values[j] = slope[j] + 2 * len(strides) * conductance * here[j]
+        for stride in strides:
+            below, above = u[start - stride :], u[start + stride :]
+            for j in range(len(values)):
+                values[j] -= conductance * (below[j] + above[j])
+        for j in range(len(values)):
+            value, held = values[j], here[j]
+            values[j] = held if fixed[j] else value

@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -16,8 +17,8 @@ from pdaspk._control.staleness import Staleness
 FINE = (0, 0, 0, 0)
 
 
-def started(t=0.0, stop=1000.0, slope=0.0, preset="default", **limits):
-    controller = Controller(Limits(size=1, **limits), PRESETS[preset])
+def started(t=0.0, stop=1000.0, slope=0.0, **limits):
+    controller = Controller(Limits(size=1, **limits), replace(PRESETS["default"], first_step_share=0.001))
     controller.start(t, stop, slope**2)
     return controller
 

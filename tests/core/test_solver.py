@@ -167,3 +167,39 @@ def test_multigrid_copes_with_entries_beyond_the_stencil():
     ]
     assert "multigrid" in results[0].linear
     np.testing.assert_allclose(results[0].y[-1], results[1].y[-1], rtol=1e-4)
+
+
+def test_first_step_does_not_alias_with_a_round_period():
+    result = pdaspk.solve(
+        pdaspk.Problem(lambda t, y, yp: yp - np.sin(np.pi * t) ** 2, [0]), (0, 1000), rtol=1e-7
+    )
+    assert result.y[-1, 0] == pytest.approx(500, rel=1e-3)
+
+
+def test_krylov_finds_a_large_algebraic_field_from_a_guess_of_zero():
+    grid = pdaspk.Grid((40, 40), 2, boundary="mirror")
+    mode, rate = np.cos(np.pi * grid.coordinates[0]), (78 * np.sin(np.pi / 78)) ** 2
+
+    def residual(t, y, yp, out):
+        here, spread = y[grid.inner], grid.laplacian(y)
+        out[..., 0] = yp[grid.inner][..., 0] - spread[..., 0]
+        out[..., 1] = spread[..., 1] - here[..., 1] + 1e8 * here[..., 0]
+
+    result = pdaspk.solve(pdaspk.Problem(residual, np.stack([2 + mode, 0 * mode], -1), layout=grid), (0, 0.1))
+    assert "multigrid" in result.linear and result.stats.linear_failures == 0
+    np.testing.assert_allclose(
+        result.y[-1, ..., 1], 2e8 + 1e8 * mode * np.exp(-0.1 * rate) / (1 + rate), rtol=1e-5
+    )
+
+
+def test_a_mean_over_one_field_costs_few_calls():
+    grid = pdaspk.Grid((40, 40), 2, boundary="mirror")
+
+    def residual(t, y, yp, out):
+        here = y[grid.inner]
+        out[...] = yp[grid.inner] + here
+        out[0, 0, 1] = here[0, 0, 1] - here[..., 0].mean()
+
+    result = pdaspk.solve(pdaspk.Problem(residual, np.ones(grid.local_shape), layout=grid), (0, 1))
+    assert result.y[-1, 0, 0, 1] == pytest.approx(1 / np.e, rel=1e-5)
+    assert result.stats.residuals < result.y[-1].size / 4

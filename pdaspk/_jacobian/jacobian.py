@@ -68,6 +68,7 @@ class Jacobian:
         self._survey: Survey | None = None
         self._is_first = self._can_grow = True
         self._has_struggled = False
+        self._last_time: float | None = None
 
     def analyse(self, point: Point) -> Structure:
         """Collective. Find the pattern and its colouring, unless they are known."""
@@ -101,6 +102,15 @@ class Jacobian:
         finally:
             system.clock.switch(left)
         return None if worked else Cause.REFUSED
+
+    def evaluate_roughly(self, point: Point, struggling: bool) -> Cause | None:
+        """Collective. For a preconditioner. If the last one at this time failed, rounding may have spoilt it.
+
+        That happens in the search for initial values, where F can be huge beside the guess's tolerances.
+        """
+        is_repeat = struggling and point.t == self._last_time and self._system.rules.increment == "hybrid"
+        self._last_time = point.t
+        return self.evaluate(point, struggling, enlarged=is_repeat)
 
     def assembly(self) -> Assembly:
         """How the entries add up to rows with global columns."""

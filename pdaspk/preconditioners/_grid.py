@@ -77,7 +77,7 @@ class JacobianCoefficients:
         self._links: Array | None = None
 
     def update(self, point: Point, struggling: bool, multigrid: Multigrid) -> Array | None:
-        if self._jacobian.evaluate(point, struggling) is not None:
+        if self._jacobian.evaluate_roughly(point, struggling) is not None:
             return None
         links, row_sums = read_jacobian(self._system.space, self._jacobian, self.blocks)
         old = self._links

@@ -96,7 +96,7 @@ class PetscPreconditioner:
         self._version = -1
 
     def setup(self, point: Point, struggling: bool = False) -> Cause | None:
-        cause = self._jacobian.evaluate(point, struggling)
+        cause = self._jacobian.evaluate_roughly(point, struggling)
         if cause is not None:
             return cause
         with self._system.clock.phase("setup"), _default_options():

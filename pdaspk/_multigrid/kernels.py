@@ -1,4 +1,4 @@
-"""Multigrid's passes over memory. Arrays are (field, flat position with a halo of 1), in single precision.
+"""Multigrid's passes over memory. Arrays are (field, flat position with a halo of 1), mostly in single precision.
 
 Row i of the operator is own[i] x[i] + the sum over neighbours k of links[k, i] (x[i] - x[k]). In this form
 single precision cannot lose a small `own` beside large links.

@@ -11,6 +11,8 @@ from .._layout.grid import ghost_points, row_starts
 from .._layout.halo import Halo
 from .._system.system import System
 
+_LARGEST_AMPLIFICATION = 2e4
+
 
 class Level:
     """A level is cut into the ranks' boxes like the finest or, if `is_whole`, held in full by every rank.
@@ -27,10 +29,10 @@ class Level:
         self.haloed = tuple(length + 2 for length in self.lengths)
         self.strides = tuple(math.prod(self.haloed[axis + 1 :]) for axis in range(len(self.haloed)))
         self.row_starts = row_starts(self.lengths, 1)
-        size = math.prod(self.haloed)
-        self.links = np.zeros((self.fields, 2 * len(self.lengths), size), dtype=np.float32)
-        self.own = np.ones((self.fields, size), dtype=np.float32)
-        self.b, self.x, self.spare = np.zeros((3, self.fields, size), dtype=np.float32)
+        size, precision = math.prod(self.haloed), _precision(system.space.grid.shape)
+        self.links = np.zeros((self.fields, 2 * len(self.lengths), size), dtype=precision)
+        self.own = np.ones((self.fields, size), dtype=precision)
+        self.b, self.x, self.spare = np.zeros((3, self.fields, size), dtype=precision)
         self.active = np.zeros(0, dtype=np.int64)  # the fields that are solved on this level
         self.periodic = [kind == "periodic" for kind in system.space.grid.boundary]
         ghosts, numbers = ghost_points(
@@ -77,3 +79,9 @@ class Level:
         """Collective."""
         if self._halo is not None:
             self._halo.destroy()
+
+
+def _precision(shape: tuple[int, ...]) -> str:
+    """Single, unless the grid is so long and thin that rounding errors in a rough residual spoil the smoothest mode."""
+    amplification = max(shape) ** 2 / math.sqrt(math.prod(shape))
+    return "f4" if amplification <= _LARGEST_AMPLIFICATION else "f8"

@@ -1,139 +1,150 @@
-"""3-D heat against PETSc's TS BDF, on the same compiled residual, with block Jacobi and ILU(0) on both sides.
+"""3-D reaction and diffusion against PETSc's TS BDF: the same compiled residual, and block Jacobi with ILU(0).
 
-TS is given the exact Jacobian, which costs it almost nothing; we take ours by coloured differences.
-The error is the largest against the exact solution of the discrete system, at the end.
+Both take the preconditioner's matrix by coloured differences; TS is told the pattern. The error is the largest at
+the end, against a tight solution.
 """
 
-import itertools
 import sys
+import tempfile
 from functools import partial
 from typing import Any
 
 import numpy as np
 from pairing import Run, compare, comparison_header, counts, job, report, timed
 
-MESH, END, TOLERANCE = 62, 0.1, 1e-6  # 64^3 = 262,144 unknowns
-# TS's fastest among these is the peer: its order, the relative tolerance of a linear solve, and steps between ILUs.
-SETTINGS = list(itertools.product((2, 3, 4, 5), (1e-2, 1e-3), (1, 10)))
+MESH, END, TOLERANCE, TIGHT = 64, 0.3, 1e-6, 1e-10
+GROWTH = 20.0
+# TS's settings are tuned one after another, starting from the first of each.
+CHOICES: list[list[str]] = [
+    [f"-ts_bdf_order {order}" for order in (3, 2, 4, 5)],
+    [
+        f"-ksp_rtol {linear} -snes_rtol {newton}"
+        for linear, newton in ((1e-3, 1e-3), (1e-2, 1e-2), (1e-4, 1e-3))
+    ],
+    [
+        "",
+        "-snes_lag_jacobian 3 -snes_lag_jacobian_persists",
+        "-snes_lag_jacobian 10 -snes_lag_jacobian_persists",
+        "-snes_lag_jacobian 10 -snes_lag_jacobian_persists -snes_mf_operator",
+    ],
+]
 
 
-def exact(heat: Any, mesh: int) -> np.ndarray:
-    """The solution is a product of solutions in one dimension, each a sine series."""
-    k = np.arange(1, mesh + 1)
-    x = np.arange(mesh + 2) / (mesh + 1)
-    modes = np.sin(np.pi * np.outer(x, k)) * np.sqrt(2 / (mesh + 1))
-    rates = (2 * (mesh + 1) * np.sin(np.pi * k / (2 * mesh + 2))) ** 2
-    line = modes @ (np.exp(-rates * END) * (modes.T @ (4 * x * (1 - x))))
-    return np.einsum("i,j,k", *(line[part] for part in heat.layout.box))
+def fisher(mesh: int) -> Any:
+    """u' = Laplacian u + GROWTH u (1 - u) in the unit cube, with u = 0 just beyond the grid."""
+    import pdaspk
+
+    grid = pdaspk.Grid((mesh,) * 3, bounds=(1 / (mesh + 1), mesh / (mesh + 1)))
+
+    @pdaspk.kernel
+    def fill(u: np.ndarray, up: np.ndarray, conductance: float, out: np.ndarray) -> None:
+        for i in range(out.shape[0]):
+            for j in range(out.shape[1]):
+                row, slope, values = u[i + 1, j + 1], up[i + 1, j + 1], out[i, j]
+                west, east, south, north = u[i, j + 1], u[i + 2, j + 1], u[i + 1, j], u[i + 1, j + 2]
+                for k in range(len(values)):
+                    here = row[k + 1]
+                    around = row[k] + row[k + 2] + west[k + 1] + east[k + 1] + south[k + 1] + north[k + 1]
+                    values[k] = slope[k + 1] - conductance * (around - 6 * here) - GROWTH * here * (1 - here)
+
+    def residual(t: float, u: np.ndarray, up: np.ndarray, out: np.ndarray) -> None:
+        fill(u, up, grid.spacing[0] ** -2, out)
+
+    return pdaspk.Problem(residual, np.prod([4 * x * (1 - x) for x in grid.coordinates], axis=0), layout=grid)
 
 
-def solve_ours(heat: Any, tolerance: float, preconditioner: str) -> tuple[np.ndarray, Run]:
+def solve_ours(problem: Any, tolerance: float, preconditioner: str) -> tuple[np.ndarray, Run]:
     import pdaspk
 
     result = pdaspk.solve(
-        heat, (0, END), rtol=tolerance, atol=tolerance, linear=pdaspk.Krylov(preconditioner)
+        problem, (0, END), rtol=tolerance, atol=tolerance, linear=pdaspk.Krylov(preconditioner)
     )
-    return result.y[-1], counts(result.stats)
+    return result.y[-1].ravel(), counts(result.stats)
 
 
-def stiffness_matrix(heat: Any, system: Any) -> Any:
+def pattern(space: Any) -> Any:
     from petsc4py import PETSc
 
-    space, is_fixed = system.space, heat.algebraic.ravel()
     indices = space.local_indices().reshape(space.local_shape)
     offsets = [(0, 0, 0), *np.eye(3, dtype=int).tolist(), *(-np.eye(3, dtype=int)).tolist()]
-    columns = np.stack([heat.layout.shift(indices, *offset).ravel() for offset in offsets], axis=1)
-    values = np.where(
-        is_fixed[:, None], [1, 0, 0, 0, 0, 0, 0], np.array([6, *[-1] * 6]) / heat.layout.spacing[0] ** 2
-    )
-    kept = values != 0
-    starts = np.cumsum(np.append(0, kept.sum(axis=1)))
-    rows = starts.astype(PETSc.IntType), columns[kept].astype(PETSc.IntType), values[kept]
-    return PETSc.Mat().createAIJ(((space.n, space.size),) * 2, csr=rows, comm=heat.comm)
+    columns = np.stack([space.grid.shift(indices, *offset).ravel() for offset in offsets], axis=1)
+    starts = np.cumsum(np.append(0, (columns >= 0).sum(axis=1)))
+    rows = starts.astype(PETSc.IntType), columns[columns >= 0].astype(PETSc.IntType), np.ones(starts[-1])
+    return PETSc.Mat().createAIJ(((space.n, space.size),) * 2, csr=rows, comm=space.comm)
 
 
-def solve_ts(heat: Any, order: int, linear_tolerance: float, lag: int) -> tuple[np.ndarray, Run]:
+def solve_ts(problem: Any, tolerance: float, options: str) -> tuple[np.ndarray, Run]:
     from petsc4py import PETSc
 
     from pdaspk._system.system import (
         System,
     )  # For its halo exchange, so that the residual costs both the same.
 
-    system = System(heat)
-    matrix = stiffness_matrix(heat, system)
-    y, diagonal = matrix.createVecs()
-    y.array[:], stiffness, mass = heat.y0.ravel(), matrix.getDiagonal().array.copy(), ~heat.algebraic.ravel()
+    system = System(problem)
+    matrix = pattern(system.space)
+    y = matrix.createVecRight()
+    y.array[:] = problem.y0.ravel()
 
     def residual(_: Any, t: float, u: Any, up: Any, out: Any) -> None:
         with out as values:
             system.evaluate(t, u.array_r, up.array_r, values)
 
-    def jacobian(_: Any, t: float, u: Any, up: Any, shift: float, *matrices: Any) -> None:
-        diagonal.array[:] = stiffness + shift * mass
-        matrix.setDiagonal(diagonal)
-
-    options = {
-        "ts_bdf_order": order,
-        "pc_type": "bjacobi",
-        "ksp_rtol": linear_tolerance,
-        "snes_type": "ksponly",
-    }
-    options |= {"snes_lag_preconditioner": lag, "snes_lag_preconditioner_persists": True, "ts_max_reject": -1}
-    for name, value in options.items():
-        PETSc.Options()[name] = value
-    ts = PETSc.TS().create(heat.comm)
+    PETSc.Options().insertString(
+        f"{options} -pc_type bjacobi -snes_fd_color -snes_fd_color_use_mat -mat_coloring_type greedy "
+        "-ts_max_reject -1 -ts_max_snes_failures -1"
+    )
+    ts = PETSc.TS().create(problem.comm)
     ts.setType("bdf")
     ts.setIFunction(residual, y.duplicate())
-    ts.setIJacobian(jacobian, matrix)
-    ts.setTolerances(rtol=TOLERANCE, atol=TOLERANCE)
+    ts.setIJacobian(None, matrix)
+    ts.setTolerances(rtol=tolerance, atol=tolerance)
     ts.setTimeStep(1e-6)
     ts.setMaxTime(END)
     ts.setExactFinalTime(PETSc.TS.ExactFinalTime.MATCHSTEP)
     ts.setFromOptions()
     ts.solve(y)
-    return y.array.reshape(heat.y0.shape).copy(), {
-        "steps": ts.getStepNumber(),
-        "linear": ts.getKSPIterations(),
-    }
+    return y.array.copy(), {"steps": ts.getStepNumber(), "linear": ts.getKSPIterations()}
 
 
-def run_one(solver: str, *settings: str) -> None:
-    import pdaspk.problems
-
-    def solve(heat: Any) -> tuple[np.ndarray, Run]:
-        if solver == "ts":
-            return solve_ts(heat, int(settings[0]), float(settings[1]), int(settings[2]))
-        return solve_ours(heat, float(settings[0]), settings[1])
-
-    solve(pdaspk.problems.heat(6, 3))  # This loads the compiled kernels.
-    heat = pdaspk.problems.heat(MESH, 3)
-    seconds, (y, work) = timed(heat.comm, partial(solve, heat))
+def run_one(folder: str, solver: str, tolerance: str, setting: str) -> None:
+    solve = solve_ts if solver == "ts" else solve_ours
+    solve(fisher(6), float(tolerance), setting.strip("[]"))  # This loads the compiled kernels.
+    problem = fisher(MESH)
+    seconds, (y, work) = timed(problem.comm, partial(solve, problem, float(tolerance), setting.strip("[]")))
+    path = f"{folder}/tight-{problem.comm.rank}.npy"
+    if solver == "tight":
+        np.save(path, y)
     report(
-        heat.comm,
+        problem.comm,
         seconds=seconds,
-        error=max(heat.comm.allgather(np.abs(y - exact(heat, MESH)).max())),
+        error=max(problem.comm.allgather(np.abs(y - np.load(path)).max())),
         **work,
     )
 
 
 def main() -> None:
-    trials = {setting: job(2, __file__, "ts", *setting) for setting in SETTINGS}
-    # A loose linear tolerance must not buy speed with an error far beyond the tolerance.
-    fair = [setting for setting, run in trials.items() if run["error"] <= 100 * TOLERANCE]
-    best = min(fair, key=lambda setting: trials[setting]["seconds"])
-    print("TS at its best: order {}, linear tolerance {:g}, a new ILU every {} steps.\n".format(*best))
-    comparison_header()
-    for name, label in (("bjacobi", "block Jacobi with ILU"), ("auto", "our default against TS's ILU")):
+    with tempfile.TemporaryDirectory() as folder:
 
-        def ours(tightening: float, name: str = name) -> Run:
-            return job(2, __file__, "ours", TOLERANCE * tightening, name)
+        def run(solver: str, tolerance: float, setting: str) -> Run:
+            # The brackets keep PETSc from reading the setting as an option of the command line.
+            return job(2, __file__, folder, solver, tolerance, f"[{setting}]")
 
-        compare(
-            f"3-D heat, N = {(MESH + 2) ** 3:,}, {label}, 2 ranks",
-            ours,
-            partial(job, 2, __file__, "ts", *best),
-            2,
-        )
+        def cost(settings: list[str]) -> float:
+            """A loose setting must not buy speed with an error far beyond the tolerance."""
+            trial = run("ts", TOLERANCE, " ".join(settings))
+            return trial["seconds"] if trial["error"] <= 100 * TOLERANCE else np.inf
+
+        run("tight", TIGHT, "auto")
+        best = [choices[0] for choices in CHOICES]
+        for i, choices in reversed(list(enumerate(CHOICES))):
+            best = min(([*best[:i], choice, *best[i + 1 :]] for choice in choices), key=cost)
+        tuned = " ".join(best)
+        print(f"TS at its best: {tuned}\n")
+        comparison_header()
+        case = f"3-D reaction-diffusion, N = {MESH**3:,}, 2 ranks"
+        for name, label in (("bjacobi", "ILU on both"), ("auto", "our default against ILU")):
+            ours = partial(lambda name, factor: run("ours", TOLERANCE * factor, name), name)
+            compare(f"{case}, {label}", ours, partial(run, "ts", TOLERANCE, tuned), 2)
 
 
 if __name__ == "__main__":

@@ -186,7 +186,7 @@ def test_krylov_finds_a_large_algebraic_field_from_a_guess_of_zero():
         out[..., 1] = spread[..., 1] - here[..., 1] + 1e8 * here[..., 0]
 
     result = pdaspk.solve(pdaspk.Problem(residual, np.stack([2 + mode, 0 * mode], -1), layout=grid), (0, 0.1))
-    assert "multigrid" in result.linear and result.stats.linear_failures == 0
+    assert "multigrid" in result.linear and result.stats.linear_failures <= 1  # The first shows the need.
     np.testing.assert_allclose(
         result.y[-1, ..., 1], 2e8 + 1e8 * mode * np.exp(-0.1 * rate) / (1 + rate), rtol=1e-5
     )

@@ -87,8 +87,11 @@ class PetscSolver:
         """Apply the PC to `right_side * scales`."""
         with self._right_side as array:
             np.multiply(right_side, scales, out=array)
-        self.pc.apply(self._right_side, self._solution)
-        solution[:] = self._solution.array_r
+        self._solution.placeArray(solution)  # It is contiguous and of doubles, so PETSc writes into it.
+        try:
+            self.pc.apply(self._right_side, self._solution)
+        finally:
+            self._solution.resetArray()
 
     def works(self) -> bool:
         """Set up, and say whether a trial is finite here. Only that shows a zero pivot in PETSc 3.18."""

@@ -31,15 +31,15 @@ class Plan:
         """`groups` has one number for each position, or -1. `count` is the same on all ranks."""
         self.count = count
         self.members, self.member_starts = _sort_into(groups, count)
-        self.entries, self.entry_starts = _sort_into(entry_groups, count)
-        self.rows = rows[self.entries]
-        self.changes = np.empty(len(rows))
+        entries, self.entry_starts = _sort_into(entry_groups, count)
+        self.rows = rows[entries]
+        self.changes = np.empty(len(rows))  # group after group
+        self.places = np.empty_like(entries)  # where each entry's change is
+        self.places[entries] = np.arange(len(entries))
 
     def in_entry_order(self) -> Array:
         """The changes that the last sweep saw."""
-        changes = np.empty_like(self.changes)
-        changes[self.entries] = self.changes
-        return changes
+        return self.changes[self.places]
 
 
 def _sort_into(groups: Indices, count: int) -> tuple[Indices, Indices]:
@@ -139,7 +139,7 @@ class Prober:
         for sign in (1.0, -1.0) if self._formula == HYBRID else (1.0,):
             self.aim(point, enlarged, sign)
             self.sweep(plan)
-            finite = _divide(plan.changes, plan.entries, pattern.positions, self.shift, self.cj, values)
+            finite = _divide(plan.changes, plan.places, pattern.positions, self.shift, self.cj, values)
             if not self.team.any(not finite):
                 return True
         return False
@@ -155,7 +155,7 @@ class Prober:
         self.shift *= 2
         with self.system.forgiving():
             self.sweep(plan)
-        if _divide(plan.changes, plan.entries, pattern.positions, self.shift, self.cj, doubled):
+        if _divide(plan.changes, plan.places, pattern.positions, self.shift, self.cj, doubled):
             is_coarse = np.abs(self.shift[0]) > COARSE * np.abs(self.base[0])
             values += (values - doubled) * is_coarse[pattern.positions]
         self.shift /= 2
@@ -231,13 +231,13 @@ def _read(out: Array, reference: Array, rows: Indices, starts: Indices, group: i
 
 @kernel
 def _divide(
-    changes: Array, entries: Indices, positions: Indices, shift: Array, cj: float, values: Array
+    changes: Array, places: Indices, positions: Indices, shift: Array, cj: float, values: Array
 ) -> bool:
     finite = True
     for k in range(len(changes)):
-        j = positions[entries[k]]
+        j = positions[k]
         step = shift[0, j] if shift[0, j] != 0 else shift[1, j] / cj if cj != 0 else 1.0
-        value = changes[k] / step
-        values[entries[k]] = value
+        value = changes[places[k]] / step
+        values[k] = value
         finite &= abs(value) < np.inf
     return finite

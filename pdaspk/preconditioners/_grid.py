@@ -108,11 +108,12 @@ class SplitCoefficients:
             links, self._transport_sums = read_jacobian(system.space, self._transport.jacobian, None)
             multigrid.set_transport(links, self._transport_sums)
         mass = lumped_mass(system, point)
-        if system.team.any(not self._reaction.evaluate(point)):
+        if system.team.any(not self._reaction.refresh(point, struggling)):
             return None
         return by_field(system, self.blocks.diagonal().ravel() + point.cj * mass) + self._transport_sums
 
     def forget(self) -> None:
+        self._reaction.forget()
         self._transport.forget()
 
 

@@ -20,7 +20,7 @@ class ReactionPreconditioner:
     def setup(self, point: Point, struggling: bool = False) -> Cause | None:
         blocks = self._reaction.blocks
         mass = lumped_mass(self._system, point)
-        is_ready = self._reaction.evaluate(point) and blocks.invert(
+        is_ready = self._reaction.refresh(point, struggling) and blocks.invert(
             blocks.diagonal().ravel() + point.cj * mass, point.weights
         )
         return Cause.PRECONDITIONER_SETUP if self._system.team.any(not is_ready) else None
@@ -29,4 +29,4 @@ class ReactionPreconditioner:
         self._reaction.blocks.solve(r, z)
 
     def forget(self) -> None:
-        self._reaction.blocks.forget()
+        self._reaction.forget()

@@ -16,6 +16,7 @@ from .._system.system import UNSET, System, is_unset, read_only
 from ._blocks import Blocks
 
 _SMALLEST_INCREMENT = 0.01  # of the weight
+_SMALL_MOVE = 0.03  # of y
 # dS/dy is taken again when more than this share of the rows have changed by more than this much.
 _CHANGED_ROWS, _CHANGE = 0.01, 0.1
 
@@ -50,11 +51,30 @@ def lumped_mass(system: System, point: Point) -> Array:
 
 
 class ReactionTerm:
-    """After `evaluate`, `blocks` holds -dR/dy. Nothing here communicates."""
+    """After `evaluate`, `blocks` holds -dR/dy."""
 
     def __init__(self, system: System, reaction: Callable[..., Any], fields: int) -> None:
         self._system, self._fill = system, filler("reaction", reaction, ("t", "y"))
         self.blocks = Blocks(system.space.n // fields, fields, is_double=system.rules.original_krylov)
+        self._last: tuple[Array, Array] | None = None  # y and the reaction, at the last evaluation
+
+    def refresh(self, point: Point, struggling: bool) -> bool:
+        """Collective. `evaluate`, unless the blocks are still good: many set-ups are for a new cj alone."""
+        if struggling or self._system.rules.original_krylov or self._system.team.any(self._last is None):
+            return self.evaluate(point)
+        assert self._last is not None
+        y, before = self._last
+        has_moved = (np.abs(point.y - y) > _SMALL_MOVE * np.abs(y) + point.weights).any()
+        # The reaction may depend on t, or on a switch of the user's.
+        after, shape = np.empty_like(y), self._system.space.shape
+        arguments = self._system.user_time(point.t), read_only(y, shape), after.reshape(shape)
+        returned = self._system.team.guard("reaction", self._fill, *arguments)
+        is_same = returned and not has_moved and np.array_equal(after, before)
+        return not self._system.team.any(not is_same) or self.evaluate(point)
+
+    def forget(self) -> None:
+        self._last = None
+        self.blocks.forget()
 
     def evaluate(self, point: Point) -> bool:
         """False if the reaction raised. Values that are not finite are left for the inversion to find."""
@@ -70,6 +90,7 @@ class ReactionTerm:
             returned &= system.team.guard("reaction", self._fill, t, seen, after.reshape(seen.shape))
             self.blocks.set_column(field, after, before, original - y[field::fields])
             y[field::fields] = original
+        self._last = (y, before) if returned else None
         return returned
 
     def _fill_all(self, t: float, y: Array, out: Array) -> None:

@@ -6,8 +6,8 @@ import sys
 from pairing import counts, header, job, report, row, timed
 
 MESH, PREY, END, BASIS = 2237, 1, 1e-5, 5  # 2 x 2237^2 = 10,008,338 unknowns
-# P_R stores each 2 x 2 block in double precision, and its inverse in single.
-PRECONDITIONER_VECTORS = 3
+# P_R stores each 2 x 2 block in double precision, its inverse in single, and the y and reaction that it was taken at.
+PRECONDITIONER_VECTORS = 5
 
 
 def peak_bytes() -> int:

@@ -112,3 +112,22 @@ def test_blocks_beyond_single_precision(block, is_regular):
     if is_regular:
         blocks.solve(np.dot(block, [1.0, 2.0]), found)
         np.testing.assert_allclose(found, [1, 2], rtol=1e-5)
+
+
+def test_reaction_blocks_are_taken_again_only_when_the_reaction_has_changed():
+    rate, calls = [1.0], []
+
+    def reaction(t, y):
+        calls.append(t)
+        return -rate[0] * y**2
+
+    system = System(pdaspk.Problem(lambda t, y, yp: yp + rate[0] * y**2, np.ones(8)))
+    preconditioner = pdaspk.preconditioners.Split(reaction, fields=4)._build(system)
+    for rate[0], value, cj, expected_calls in [(1, 1, 1, 5), (1, 1, 9, 1), (1, 2, 9, 6), (7, 2, 9, 6)]:
+        y, z = np.full(8, float(value)), np.empty(8)
+        point = Point(0.0, y, 0 * y, cj, rate[0] * y**2, 1e-6 * y, 1.0)
+        calls.clear()
+        assert preconditioner.setup(point) is None
+        preconditioner.apply(point, np.ones(8), z)
+        assert (len(calls), z) == (expected_calls, pytest.approx(1 / (cj + 2 * rate[0] * y), rel=1e-5))
+    system.close()

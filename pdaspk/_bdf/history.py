@@ -13,10 +13,16 @@ class History:
     """`phi` holds the differences at `t`. `h` and `order` are those of the last step; `h` is zero before the first."""
 
     def __init__(self, n: int, max_order: int, constraints: SignConstraints | None = None) -> None:
-        self.phi = np.zeros((max_order + 1, n))
+        self.phi, self.rows = np.zeros((2, n)), max_order + 1
         self.t, self.h, self.order = 0.0, 0.0, 1
         self.spans: Floats = (1.0,)
         self._constraints = constraints
+
+    def reserve(self) -> None:
+        """Make room for the higher orders."""
+        if len(self.phi) < self.rows:
+            first, self.phi = self.phi, np.zeros((self.rows, self.phi.shape[1]))
+            self.phi[:2] = first
 
     def restart(self, t: float, y: Array, yp: Array) -> None:
         self.phi[0], self.phi[1] = y, yp

@@ -31,18 +31,19 @@ class Stepper:
         limits: Limits,
         constraints: SignConstraints | None = None,
     ) -> None:
-        n = system.space.n
         self.system, self.linear, self.tolerances, self.constraints = system, linear, tolerances, constraints
-        self.history = History(n, limits.max_order, constraints)
+        self.history = History(system.space.n, limits.max_order, constraints)
         self.controller = Controller(limits, system.rules)
-        self.point = Point(0.0, np.zeros(n), np.zeros(n), 0.0, np.zeros(n), np.zeros(n), 0.0)
-        self.update, self.correction = np.zeros(n), np.zeros(n)
+        # These get their length at the start of the steps. The search for initial values uses the memory first.
+        self.update = self.correction = empty = np.zeros(0)
+        self.point = Point(0.0, empty, empty, 0.0, empty, empty, 0.0)
         self.tested: Mask | bool = True  # which unknowns the error test looks at
         self.attempt: Attempt | None = None  # the next one; None at the stop time
         self._obstacle: Cause | None = None
 
     def start(self, stop: float) -> None:
         """Plan a first step from a restarted history towards `stop`, which no step will pass."""
+        self._allocate()
         t, (y, yp) = self.history.t, self.history.phi[:2]
         weights = self.tolerances.weights(y, self.point.weights)
         slope = weighted_squares(np.multiply(yp, self.tested, out=self.update), weights)
@@ -53,6 +54,7 @@ class Stepper:
 
     def resume(self, state: State) -> None:
         """Go on from a controller's state (rank 0's counts) that matches the history, with a fresh set-up."""
+        self._allocate()
         self.linear.forget()
         self.attempt = self.system.team.decide([], (), lambda *_: self.controller.resume(state))
         self._obstacle = None
@@ -78,6 +80,12 @@ class Stepper:
             else:
                 self.attempt = following
         return self._obstacle
+
+    def _allocate(self) -> None:
+        self.history.reserve()
+        if len(self.update) < (n := self.system.space.n):
+            self.point = Point(0.0, np.zeros(n), np.zeros(n), 0.0, np.zeros(n), np.zeros(n), 0.0)
+            self.update, self.correction = np.zeros(n), np.zeros(n)
 
     def _try(self, attempt: Attempt) -> Verdict:
         system, point, planned, tolerances = self.system, self.point, attempt.coefficients, self.tolerances

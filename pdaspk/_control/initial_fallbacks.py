@@ -90,7 +90,10 @@ def _continue_in_time(work: FallbackWork, search: Search, h: float) -> bool:
         if worked and not is_singular and moved <= largest * _SETTLED ** (finishes + 1):
             if search.converge():
                 return True
-            finishes, is_singular = finishes + 1, search.cause is Cause.SINGULAR
+            finishes += 1
+            # To a Krylov method that cannot solve them, they are as good as singular.
+            is_unsolved = finishes == _FINISHES and search.cause is Cause.LINEAR_SOLVE
+            is_singular = search.cause is Cause.SINGULAR or is_unsolved
             if finishes == _FINISHES and not is_singular:
                 break
     return False

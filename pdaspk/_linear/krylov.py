@@ -142,12 +142,12 @@ class KrylovSolver:
             unscale(self._solution.array_r, operator.root_size, point.weights, solution)
         else:
             system.stats.linear_failures += 1
+        del operator.point  # It would keep the vectors of the search for initial values alive.
         system.clock.switch(left)
         return converged
 
     def approximate(self, point: Point, right_side: Array, solution: Array) -> None:
-        self._operator.point = point
-        self._operator.apply(right_side, solution)
+        self._operator.apply(point, right_side, solution)
 
     def forget(self) -> None:
         self._amplification, self._solves_until_measurement = 1.0, 0

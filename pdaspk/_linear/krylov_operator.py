@@ -12,7 +12,7 @@ from .._system.system import System
 
 
 class ScaledOperator:
-    """The context of a PETSc shell matrix. Set `point` before a solve."""
+    """The context of a PETSc shell matrix. Set `point` for the time of a solve."""
 
     point: Point
 
@@ -42,14 +42,14 @@ class ScaledOperator:
 
     def precondition(self, r: Array, factor: float, out: Array) -> None:
         """Collective. out = factor P^-1 r / weights."""
-        self.apply(r, out)
+        self.apply(self.point, r, out)
         _divide(out, factor, self.point.weights)
 
-    def apply(self, r: Array, z: Array) -> None:
+    def apply(self, point: Point, r: Array, z: Array) -> None:
         """Collective."""
         system = self._system
         left = system.clock.switch("preconditioner")
-        self.preconditioner.apply(self.point, r, z)
+        self.preconditioner.apply(point, r, z)
         system.stats.preconditioner_solves += 1
         system.clock.switch(left)
 

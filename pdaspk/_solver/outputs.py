@@ -1,5 +1,7 @@
 """The states that a result keeps, and the times at which states are wanted."""
 
+from functools import cached_property
+
 import numpy as np
 
 from .._bdf.history import History
@@ -31,10 +33,19 @@ class Outputs:
     ) -> None:
         self._schedule = schedule
         self._times = list(earlier[0]) if earlier else []
-        # One spare row, for the state at which the run ends. Rows take no memory until they are written.
-        self._y, self._yp = (np.empty((len(self._times) + len(schedule) + 1, n)) for _ in range(2))
+        # One spare row, for the state at which the run ends.
+        self._shape = len(self._times) + len(schedule) + 1, n
         if earlier:
             self._y[: len(self._times)], self._yp[: len(self._times)] = earlier[1:]
+
+    # These are made late, so that they reuse the memory of the search for initial values.
+    @cached_property
+    def _y(self) -> Array:
+        return np.empty(self._shape)
+
+    @cached_property
+    def _yp(self) -> Array:
+        return np.empty(self._shape)
 
     def record_until(self, t: float, history: History) -> None:
         for time in self._schedule.take_until(t):

@@ -20,6 +20,7 @@ from .settings import describe
 def save(run: Run, path: Path, bookmark: dict[str, Any] | None) -> None:
     """Collective. The run goes on as one that loads the checkpoint will: with a fresh linear solver."""
     system, course, history = run.system, run.course, run.course.history
+    history.reserve()
     state = course.stepper.controller.state if system.team.rank == 0 and history.h else None
     state, snapshot = system.team.broadcast(state), course.snapshot()
     settings, per_unknown = describe(run.options, system)
@@ -59,6 +60,7 @@ def restore(run: Run, archive: Archive, kept_times: list[float]) -> None:
     record, system, course, options = archive.record, run.system, run.course, run.options
     _require_reach(run, archive)
     history, saved = course.history, record["history"]
+    history.reserve()
     rows = archive.read("history", record["settings"]["max_order"] + 1)[: len(history.phi)]
     history.phi[: len(rows)] = rows
     history.t, history.h, history.order = saved["t"], saved["h"], saved["order"]

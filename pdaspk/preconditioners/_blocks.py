@@ -39,7 +39,7 @@ class Blocks:
         self.entries[...] = np.moveaxis(padded.reshape(-1, LANES, self.size, self.size), 1, 3)
 
     def diagonal(self) -> Array:
-        return np.diagonal(self.entries, axis1=1, axis2=2).reshape(-1, self.size)[: self.points].copy()
+        return np.diagonal(self.entries, axis1=1, axis2=2).copy().reshape(-1, self.size)[: self.points]
 
     def set_column(self, column: int, after: Array, before: Array, increments: Array) -> None:
         """Make it the difference quotient of two vectors, with one increment for each point."""

@@ -19,10 +19,10 @@ class ReactionPreconditioner:
 
     def setup(self, point: Point, struggling: bool = False) -> Cause | None:
         blocks = self._reaction.blocks
-        mass = lumped_mass(self._system, point)
-        is_ready = self._reaction.refresh(point, struggling) and blocks.invert(
-            blocks.diagonal().ravel() + point.cj * mass, point.weights
-        )
+        is_ready = self._reaction.refresh(point, struggling)
+        diagonal = point.cj * lumped_mass(self._system, point)
+        diagonal += blocks.diagonal().ravel()
+        is_ready = is_ready and blocks.invert(diagonal, point.weights)
         return Cause.PRECONDITIONER_SETUP if self._system.team.any(not is_ready) else None
 
     def apply(self, point: Point, r: Array, z: Array) -> None:

@@ -41,12 +41,13 @@ def species_count(system: System, fields: int | None) -> int:
 
 def lumped_mass(system: System, point: Point) -> Array:
     """Collective. The row sums of E, flat; not finite if the residual refuses. Zero at cj = 0, where E drops out."""
-    mass = np.zeros(system.space.n)
-    if point.cj:
-        change = point.cj * point.weights + math.copysign(math.sqrt(ROUNDOFF), point.cj) * np.abs(point.yp)
-        system.evaluate(point.t, point.y, point.yp + change, mass)
-        mass -= point.residual
-        mass /= change
+    if not point.cj:
+        return np.zeros(system.space.n)
+    change = point.cj * point.weights + math.copysign(math.sqrt(ROUNDOFF), point.cj) * np.abs(point.yp)
+    mass: Array = point.yp + change
+    system.evaluate(point.t, point.y, mass, mass)  # The residual sees a copy.
+    mass -= point.residual
+    mass /= change
     return mass
 
 
@@ -60,17 +61,19 @@ class ReactionTerm:
 
     def refresh(self, point: Point, struggling: bool) -> bool:
         """Collective. `evaluate`, unless the blocks are still good: many set-ups are for a new cj alone."""
-        if struggling or self._system.rules.original_krylov or self._system.team.any(self._last is None):
-            return self.evaluate(point)
-        assert self._last is not None
-        y, before = self._last
-        has_moved = (np.abs(point.y - y) > _SMALL_MOVE * np.abs(y) + point.weights).any()
+        may_keep = not struggling and not self._system.rules.original_krylov
+        return (may_keep and not self._system.team.any(self._has_changed(point))) or self.evaluate(point)
+
+    def _has_changed(self, point: Point) -> bool:
+        if self._last is None:
+            return True
+        system, (y, before) = self._system, self._last
+        if (np.abs(point.y - y) > _SMALL_MOVE * np.abs(y) + point.weights).any():
+            return True
         # The reaction may depend on t, or on a switch of the user's.
-        after, shape = np.empty_like(y), self._system.space.shape
-        arguments = self._system.user_time(point.t), read_only(y, shape), after.reshape(shape)
-        returned = self._system.team.guard("reaction", self._fill, *arguments)
-        is_same = returned and not has_moved and np.array_equal(after, before)
-        return not self._system.team.any(not is_same) or self.evaluate(point)
+        after, shape = np.empty_like(y), system.space.shape
+        arguments = system.user_time(point.t), read_only(y, shape), after.reshape(shape)
+        return not system.team.guard("reaction", self._fill, *arguments) or not np.array_equal(after, before)
 
     def forget(self) -> None:
         self._last = None
@@ -79,14 +82,15 @@ class ReactionTerm:
     def evaluate(self, point: Point) -> bool:
         """False if the reaction raised. Values that are not finite are left for the inversion to find."""
         system, fields = self._system, self.blocks.size
+        self._last = None
         y = point.y.copy()
         before, after = np.full(len(y), UNSET).view(np.float64), np.empty_like(y)
         t, seen = system.user_time(point.t), read_only(y, system.space.shape)
         returned = system.team.guard("reaction", self._fill_all, t, seen, before.reshape(seen.shape))
-        increments = np.maximum(math.sqrt(ROUNDOFF) * np.abs(y), _SMALLEST_INCREMENT * point.weights)
         for field in range(fields):
             original = point.y[field::fields]
-            y[field::fields] += increments[field::fields]
+            smallest = _SMALLEST_INCREMENT * point.weights[field::fields]
+            y[field::fields] += np.maximum(math.sqrt(ROUNDOFF) * np.abs(original), smallest)
             returned &= system.team.guard("reaction", self._fill, t, seen, after.reshape(seen.shape))
             self.blocks.set_column(field, after, before, original - y[field::fields])
             y[field::fields] = original

@@ -24,7 +24,7 @@ def solve_once(surfaces: int) -> None:
     distances = np.abs(x[:, None] - x)
     opacity, view = np.empty_like(distances), np.empty_like(distances)
 
-    def residual(t, y, yp, out):
+    def residual(t: float, y: np.ndarray, yp: np.ndarray, out: np.ndarray) -> None:
         np.multiply(distances, -y, out=opacity)  # Hot gas absorbs more.
         np.exp(opacity, out=view)
         out[:] = yp - 50 * (view @ y**4 - view.sum(axis=1) * y**4) / surfaces - (1 + x - y)
@@ -56,7 +56,7 @@ def run(ranks: int, surfaces: int) -> dict:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--surfaces", type=int, default=250, help="the number of unknowns")
+    parser.add_argument("--surfaces", type=int, default=400, help="the number of unknowns")
     parser.add_argument("--repeats", type=int, default=5)
     parser.add_argument("--worker", action="store_true", help=argparse.SUPPRESS)
     arguments = parser.parse_args()

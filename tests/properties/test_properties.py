@@ -26,6 +26,7 @@ def test_predictor_and_interpolant_reproduce_polynomials(seed, order, direction)
     rng = np.random.default_rng(seed)
     polynomial = Polynomial(rng.normal(size=order + 1))
     history, y, yp = History(1, 5), np.empty(1), np.empty(1)
+    history.reserve()
     history.spans = tuple(direction * np.arange(1.0, 6))
     for count, h in enumerate(direction * rng.uniform(0.1, 0.4, order + 5)):
         t, planned = history.t + h, coefficients(history.spans, h, order)

@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -42,7 +43,7 @@ class Stencil:
         for phase in self.offsets + self._halo:
             lattice = tuple(slice(start, None, period) for start in phase)
             for field in suspects:
-                moves = np.zeros((*self._haloed, self._fields), dtype=bool)
+                moves: Any = np.zeros((*self._haloed, self._fields), dtype=bool)
                 moves[(*lattice, np.unique(field))] = True
                 changed = (prober.change(moves.ravel()) != 0) & ~skipped
                 changed = changed.reshape(*self._box, self._fields)

@@ -118,7 +118,7 @@ class GridSpace(Space):
     def box(self) -> tuple[slice, ...]:
         return self.grid.box + ((slice(0, len(self.fields)),) if self.fields else ())
 
-    def describe(self, i: int) -> str:
+    def describe(self, i: Any) -> str:
         place = np.unravel_index(i, self.shape)
         point = [int(part.start + j) for part, j in zip(self.grid.box, place, strict=False)]
         where = ", ".join(f"{axis[j]:.4g}" for axis, j in zip(self.grid.axes, point, strict=True))

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -46,7 +47,7 @@ class PartitionSpace(Space):
     def box(self) -> tuple[slice, ...]:
         return (slice(self.offset, self.offset + self.n),)
 
-    def describe(self, i: int) -> str:
+    def describe(self, i: Any) -> str:
         index = f"y[{self.offset + i}]"
         label = index if self.names is None else f"{self.names[i]} ({index})"
         return f"{label} on rank {self.comm.rank}"

@@ -56,7 +56,7 @@ class Space:
         """Where this rank's piece lies in an array of `global_shape`."""
         return tuple(slice(0, length) for length in self.shape)
 
-    def describe(self, i: int) -> str:
+    def describe(self, i: Any) -> str:
         """Name this rank's `i`th unknown, or equation, for a person."""
         if self.names is not None:
             return self.names[i]

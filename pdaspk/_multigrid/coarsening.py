@@ -9,7 +9,7 @@ from .._layout.boxes import Boxes
 from .._parallel.runtime import MPI
 from .._system.system import System
 from .conductances import Conductances
-from .level import Level
+from .level import Level, last_axes
 
 # Below these sizes it is quicker for every rank to do a whole level than to exchange halos.
 _WHOLE_POINTS, _WHOLE_UNKNOWNS = 4096, 16384
@@ -74,9 +74,9 @@ class Coarsening:
         for axis, is_paired in enumerate(self._paired):
             if is_paired and axis != but:
                 rest = (slice(None),) * (len(self._paired) - axis - 1)
-                second = values[(..., slice(1, None, 2), *rest)]
-                values = values[(..., slice(0, None, 2), *rest)].copy()
-                values[(..., slice(0, self.fine.lengths[axis] // 2), *rest)] += second
+                second = values[last_axes(slice(1, None, 2), *rest)]
+                values = values[last_axes(slice(0, None, 2), *rest)].copy()
+                values[last_axes(slice(0, self.fine.lengths[axis] // 2), *rest)] += second
         return values
 
     def _face(self, links: Array, axis: int, side: int) -> Array:
@@ -103,7 +103,7 @@ class Coarsening:
         if not self._gathers:
             return part
         whole = np.zeros(part.shape[: -len(self._part)] + self.coarse.lengths, dtype=part.dtype)
-        whole[(..., *self._part)] = part
+        whole[last_axes(*self._part)] = part
         self.complete(whole)
         return whole
 

@@ -57,7 +57,7 @@ class Level:
         """A view of the owned points of arrays like `x`, shaped as the box, and perhaps shifted."""
         parts = [slice(1, 1 + length) for length in self.lengths]
         parts[axis] = slice(1 + offset, 1 + offset + self.lengths[axis])
-        return flat.reshape(flat.shape[:-1] + self.haloed)[(..., *parts)]
+        return flat.reshape(flat.shape[:-1] + self.haloed)[last_axes(*parts)]
 
     def neighbours(self, values: Array, axis: int, side: int) -> Array:
         """Collective. For each owned point, the value at its lower (0) or upper (1) neighbour."""
@@ -79,6 +79,11 @@ class Level:
         """Collective."""
         if self._halo is not None:
             self._halo.destroy()
+
+
+def last_axes(*parts: slice) -> Any:
+    """An index that cuts an array's last axes."""
+    return (..., *parts)
 
 
 def _precision(shape: tuple[int, ...]) -> str:

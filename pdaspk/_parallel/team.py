@@ -5,7 +5,7 @@ import pickle
 import traceback
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any, TypeVar
+from typing import Any, SupportsFloat, TypeVar
 
 import numpy as np
 
@@ -76,7 +76,7 @@ class Team:
             raise self._agree_on_fault()
         return decision
 
-    def total(self, *partials: float) -> list[float]:
+    def total(self, *partials: SupportsFloat) -> list[float]:
         """Collective. The sums over the ranks' pieces, the same to the last bit on all ranks."""
         return self.decide([float(partial) for partial in partials], (), lambda sums, _: sums)
 

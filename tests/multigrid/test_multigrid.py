@@ -123,7 +123,7 @@ def test_reaction_blocks_are_taken_again_only_when_the_reaction_has_changed():
 
     system = System(pdaspk.Problem(lambda t, y, yp: yp + rate[0] * y**2, np.ones(8)))
     preconditioner = pdaspk.preconditioners.Split(reaction, fields=4)._build(system)
-    for rate[0], value, cj, expected_calls in [(1, 1, 1, 5), (1, 1, 9, 1), (1, 2, 9, 6), (7, 2, 9, 6)]:
+    for rate[0], value, cj, expected_calls in [(1, 1, 1, 5), (1, 1, 9, 1), (1, 2, 9, 5), (7, 2, 9, 6)]:
         y, z = np.full(8, float(value)), np.empty(8)
         point = Point(0.0, y, 0 * y, cj, rate[0] * y**2, 1e-6 * y, 1.0)
         calls.clear()

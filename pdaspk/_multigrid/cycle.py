@@ -113,7 +113,7 @@ class Multigrid:
                 coarse.active, level.strides, level.links, level.own, level.b, level.x, 0.0, level.spare
             )
             kernels.restrict(coarse.active, *coarsening.transfer, level.spare, coarse.b)
-            coarsening.complete(coarse.b)
+            coarsening.complete(coarse.b[coarse.active[0] : coarse.active[-1] + 1])
             self._cycle(coarse, depth + 1)
             kernels.prolong(coarse.active, *coarsening.transfer, level.x, coarse.x)
         self._smooth(level, is_from_zero=False)

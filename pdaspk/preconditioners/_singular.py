@@ -38,7 +38,10 @@ class Diagnosis:
             rows, _, values = entries.keeping(entries.columns % fields == field)
             sums, sizes = (np.bincount(rows, terms, space.n) for terms in (values, np.abs(values)))
             anchors.append(
-                np.count_nonzero(np.abs(sums) > _CANCELLED * sizes) + np.count_nonzero(mass[field::fields])
+                int(
+                    np.count_nonzero(np.abs(sums) > _CANCELLED * sizes)
+                    + np.count_nonzero(mass[field::fields])
+                )
             )
         for field, count in enumerate(self._system.team.total(*anchors)):
             if not count:

@@ -11,16 +11,15 @@ from typing import Any
 
 Run = dict[str, Any]  # with "seconds", and for a comparison "error"
 PAIRS = int(os.environ.get("PDASPK_PAIRS", "5"))
-# A child of a process that has started MPI must not inherit its variables. os.environ was read before that.
-_ENVIRONMENT = dict(os.environ)
 
 
 def job(ranks: int, *command: object) -> Run:
     """Run a program, or a Python script, that prints JSON on its last line."""
     words = [str(word) for word in command]
     words = [sys.executable, *words] if words[0].endswith(".py") else words
+    # A child of a process that has started MPI must not inherit its variables. os.environ was read before that.
     done = subprocess.run(
-        ["mpiexec", "-n", str(ranks), *words], env=_ENVIRONMENT, stdout=subprocess.PIPE, text=True, check=True
+        ["mpiexec", "-n", str(ranks), *words], env=os.environ, stdout=subprocess.PIPE, text=True, check=True
     )
     run: Run = json.loads(done.stdout.splitlines()[-1])
     return run

@@ -21,7 +21,7 @@ def run_one() -> None:
 
 
 def main() -> None:
-    os.environ["OMPI_MCA_mpi_yield_when_idle"] = "1"  # There are more ranks than cores.
+    os.environ.update(OMPI_MCA_mpi_yield_when_idle="1")  # There are more ranks than cores.
     print(
         "The food web with 2 species and beta 100: linear iterations in all (and for each Newton iteration).\n"
     )

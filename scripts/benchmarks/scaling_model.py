@@ -14,7 +14,7 @@ RANKS = (1, 16, 64, 256, 1024, 4096)
 # Multigrid gives every rank the whole of a level this small, or of the level with one point a rank.
 WHOLE_UNKNOWNS, BYTES_A_COARSE_UNKNOWN = 16_384, 4
 ASSUMPTIONS = {
-    "work": (170e-9, "seconds a step for each unknown"),
+    "work": (65e-9, "seconds a step for each unknown"),
     "coarse_work": (10e-9, "seconds a V-cycle for each unknown of the first whole level"),
     "call": (20e-6, "seconds in Python and PETSc for each exchange or reduction"),
     "latency": (2e-6, "seconds for each message"),

@@ -214,10 +214,12 @@ def one_step(rule, residual, start):
 def test_directions_are_those_of_the_formulas():
     matrix, start = np.array([[2, 1], [0, 1e-2]]), np.array([1.0, 3.0])
     gradient = matrix.T @ matrix @ start
+    # As least squares, since the normal equations would lose more digits than the test allows.
+    damped = np.linalg.lstsq(np.vstack([matrix, 1e-2 * np.eye(2)]), [*matrix @ start, 0, 0], rcond=None)[0]
     for rule, step in [
         ({"method": "gauss-newton"}, start),
         ({"method": "steepest-descent"}, gradient),
-        ({"method": "levenberg-marquardt"}, np.linalg.solve(1e-4 * np.eye(2) + matrix.T @ matrix, gradient)),
+        ({"method": "levenberg-marquardt"}, damped),
         ({"truncation": 0.1}, np.linalg.pinv(matrix, rcond=0.05) @ matrix @ start),
     ]:
         assert one_step(rule, lambda t, y, yp: matrix @ y, start) == pytest.approx(start - step, abs=1e-12)

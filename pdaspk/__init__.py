@@ -4,8 +4,8 @@ import importlib
 from types import ModuleType
 
 from . import errors, preconditioners
-from ._events.event import Event
 from ._initial.options import Initial
+from ._integrator.event import Event
 from ._io.checkpoint import Checkpoint
 from ._io.output import Output
 from ._jacobian.patterns import Banded
@@ -13,8 +13,8 @@ from ._layout.grid import Grid
 from ._layout.partition import Partition
 from ._linear.direct import Direct
 from ._linear.krylov import Krylov
+from ._model.problem import Problem
 from ._parallel.jit import kernel
-from ._problem import Problem
 from ._result import Result
 from ._solver.initialize import initialize
 from ._solver.solver import Solver, solve

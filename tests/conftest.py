@@ -50,3 +50,11 @@ def pytest_runtest_makereport(item):
             )
             comm.Abort(1)
     return report
+
+
+@pytest.fixture(params=["serial", pytest.param("parallel", marks=pytest.mark.mpi)])
+def comm(request):
+    """Runs a test on one rank, and again on all. Either way it has all of the job's ranks."""
+    from mpi4py import MPI
+
+    return MPI.COMM_SELF if request.param == "serial" else MPI.COMM_WORLD

@@ -16,8 +16,8 @@ import numpy as np
 import threadpoolctl
 
 from .. import Partition, Problem, __version__, solve
+from .._model.report import whereabouts
 from .._parallel.runtime import MPI, PETSc, require_real_double_petsc
-from .._system.report import whereabouts
 from . import machine
 
 OK, WARNING, FAULT = "ok", "warning", "FAULT"

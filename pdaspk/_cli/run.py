@@ -12,8 +12,8 @@ import numpy as np
 from numba.core.event import install_timer
 
 from .. import Output, Result, Solver, SolverError, solve
+from .._model import report
 from .._parallel.runtime import MPI, PETSc
-from .._system import report
 from . import catalog
 from .arguments import finite_number, positive_integer, positive_number
 

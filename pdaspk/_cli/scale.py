@@ -8,8 +8,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+from .._model.report import whereabouts
 from .._parallel.runtime import MPI
-from .._system.report import whereabouts
 from . import catalog, machine
 from . import run as run_command
 from .arguments import Parser, positive_integer, without_petsc_options

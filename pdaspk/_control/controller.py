@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from .causes import Cause
 from .coefficients import HIGHEST_ORDER, Coefficients, Floats, coefficients, first_coefficients
-from .order import SHRINK, Estimates
+from .order import SHRINK, ErrorEstimates
 from .rules import NEWTON_TOLERANCE, ROUNDOFF, Rules
 
 NEWTON_ITERATIONS = 4
@@ -34,7 +34,7 @@ class Attempt(NamedTuple):
     order: int
     coefficients: Coefficients
     setup: bool
-    struggling: bool  # Newton has failed on this step
+    jacobian_suspect: bool  # Newton has failed on this step
     relaxation: float  # makes up for the stale cj in a direct solver's factors
 
 
@@ -95,7 +95,7 @@ class State:
 
 
 class Controller:
-    """Sums arrive as `[y, correction, *the four of Estimates]`, each a weighted sum of squares.
+    """Sums arrive as `[y, correction, *the four of ErrorEstimates]`, each a weighted sum of squares.
 
     Flags arrive as `(a weight is zero, the residual refused, the linear solve failed, the set-up is stale)`.
     """
@@ -203,7 +203,7 @@ class Controller:
             return self.corrector_failed(cause)
         self._iteration = 0
         self.state.setup_cj, self.state.rate_factor = self.state.cj, UNKNOWN_RATE
-        self.attempt = self.attempt._replace(setup=True, struggling=True, relaxation=1.0)
+        self.attempt = self.attempt._replace(setup=True, jacobian_suspect=True, relaxation=1.0)
         return Verdict(Action.RETRY, self.attempt)
 
     def _converged(self, sums: list[float]) -> Verdict:
@@ -211,7 +211,7 @@ class Controller:
 
     def _test_error(self, sums: list[float]) -> Verdict:
         used, size = self.attempt.coefficients, self.limits.size
-        estimates = Estimates(self.attempt.order, used.error, sums[2:], size)
+        estimates = ErrorEstimates(self.attempt.order, used.error, sums[2:], size)
         if used.error_constant * math.sqrt(sums[2] / size) <= 1:
             return self._accept(estimates)
         self._error_failures += 1
@@ -228,7 +228,7 @@ class Controller:
             return Verdict(Action.GIVE_UP, failure=cause)
         return Verdict(Action.RETRY, self._plan(), cause)
 
-    def _accept(self, estimates: Estimates) -> Verdict:
+    def _accept(self, estimates: ErrorEstimates) -> Verdict:
         state, attempt = self.state, self.attempt
         k, order = attempt.order, estimates.suggested
         may_rise = order == k and k < self.limits.max_order

@@ -7,7 +7,7 @@ from .coefficients import Floats
 SHRINK = 0.25
 
 
-class Estimates:
+class ErrorEstimates:
     """The local error of a step of order k, and what it would have been at neighbouring orders.
 
     With e the correction and phi the history scaled to this step, `squares` are the squared norms of

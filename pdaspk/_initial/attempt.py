@@ -7,18 +7,18 @@ from typing import Any, TypeVar
 import numpy as np
 
 from .._control.causes import Cause
-from .._control.initial import Search
-from .._control.initial_fallbacks import rescue
-from .._system.constraints import SignConstraints
-from .._system.interfaces import LinearSolver
-from .._system.tolerances import Tolerances
+from .._linear.interface import LinearSolver
+from .._model.constraints import SignConstraints
+from .._model.tolerances import Tolerances
 from . import diagnosis
+from .fallbacks import rescue
 from .kinds import HeldWork, ProjectedWork, SteadyWork
 from .mass import Mass, nudged
+from .newton import Search
 from .options import Initial
-from .probes import Probes
+from .probes import FiniteDifferences
 from .slope import find_drift
-from .work import Work
+from .system import Work
 
 W = TypeVar("W", bound=Work)
 
@@ -40,7 +40,7 @@ class Attempt:
     """All methods are collective. The values are those of `probes`; `is_defined` says that F is finite there."""
 
     initial: Initial
-    probes: Probes
+    probes: FiniteDifferences
     parts: tuple[LinearSolver, Tolerances, SignConstraints | None]
     span: float
     mass: Mass
@@ -72,7 +72,7 @@ class Attempt:
                 raise error or diagnosis.not_found(work, cause, False)
         self._finish(work, h, may_keep, self.initial.project or is_restart)
 
-    def _prepare(self, kind: type[W], probes: Probes) -> tuple[W, float]:
+    def _prepare(self, kind: type[W], probes: FiniteDifferences) -> tuple[W, float]:
         """The work, and the first h."""
         mass, work = self.mass, kind(probes, *self.parts, self.span or 1.0, self.mass.algebraic)
         work.largest_h, work.reach, lacking = _SHARE_OF_SPAN * abs(work.span), _REACH, 0.0
@@ -97,7 +97,9 @@ class Attempt:
         kept = work.project(vector) if work.setup(h, False).cause is None else None
         if kept is None:
             return False
-        return self.probes.team.any((differential & (np.abs(vector - kept) > _LOST * work.weights)).any())
+        return self.probes.collective.any(
+            (differential & (np.abs(vector - kept) > _LOST * work.weights)).any()
+        )
 
     def _search(self, work: Work, h: float, step_sizes: int) -> Cause | None:
         """After a failure, the work is back at the guess."""
@@ -110,7 +112,7 @@ class Attempt:
             directed.take_weights()
             return search.cause
 
-        return self.probes.team.direct(work, script) if self.is_defined else Cause.REFUSED
+        return self.probes.collective.direct(work, script) if self.is_defined else Cause.REFUSED
 
     def _rescue(self, work: Work, h: float, cause: Cause) -> bool:
         """After a failure, the work is back at the guess."""
@@ -118,12 +120,14 @@ class Attempt:
             return False
         probes, controls, is_steady = self.probes, self.initial._controls(), isinstance(work, SteadyWork)
         size = (
-            probes.team.largest(float(np.abs(probes.residual).max(initial=0.0)))
+            probes.collective.largest(float(np.abs(probes.residual).max(initial=0.0)))
             if cause is Cause.SINGULAR
             else 0.0
         )
         with probes.system.forgiving():
-            if probes.team.direct(work, lambda directed: rescue(directed, controls, h, is_steady, size)):
+            if probes.collective.direct(
+                work, lambda directed: rescue(directed, controls, h, is_steady, size)
+            ):
                 return True
         work.restore()
         work.take_weights()
@@ -149,7 +153,7 @@ class Attempt:
             return
         if isinstance(work, ProjectedWork):
             self._finish_projected(work, h, may_jump)
-        elif self.probes.team.any(work.algebraic.any()):
+        elif self.probes.collective.any(work.algebraic.any()):
             work.yp[work.algebraic] = 0.0
             if find_drift(work, self.span):
                 work.yp -= work.step * work.algebraic
@@ -174,6 +178,6 @@ class Attempt:
                 break
             work.yp -= work.step - kept
             work.refresh()
-            probes.team.direct(work, lambda directed: Search(directed, controls).polish())
+            probes.collective.direct(work, lambda directed: Search(directed, controls).polish())
         if is_negligible:
             work.hold_y()

@@ -7,8 +7,8 @@ import numpy as np
 
 from .._control.causes import Cause
 from ..errors import HighIndexError, InitializationError, SolverError
-from .probes import Probes
-from .work import Work
+from .probes import FiniteDifferences
+from .system import Work
 
 _SHRINK, _GROWTH_OF_HIGH_INDEX = 1e-2, 20.0
 _ACCURACY = 1e-3
@@ -47,7 +47,7 @@ def high_index(work: Work) -> SolverError:
     )
 
 
-def undefined(probes: Probes) -> SolverError:
+def undefined(probes: FiniteDifferences) -> SolverError:
     equations = probes.worst(1.0 * ~np.isfinite(probes.residual))
     return InitializationError(
         f"at t = {probes.t:.10g} the residual raises Retry or is not finite, in the equations of {equations}, "

@@ -6,17 +6,17 @@ from contextlib import contextmanager
 import numpy as np
 
 from .._checks import Array, Mask
-from .._control.initial_fallbacks import NUDGES
-from .._system.constraints import SignConstraints
-from .._system.interfaces import LinearSolver
-from .._system.system import System
-from .._system.tolerances import Tolerances
+from .._linear.interface import LinearSolver
+from .._model.constraints import SignConstraints
+from .._model.system import System
+from .._model.tolerances import Tolerances
 from ..errors import HighIndexError, InitializationError
 from . import diagnosis
 from .attempt import Attempt
+from .fallbacks import NUDGES
 from .mass import Mass, survey_mass
 from .options import Initial
-from .probes import Probes
+from .probes import FiniteDifferences
 
 # Values are exact if F is this share of its response to this relative change: about 1e-13 in all.
 _EXACT_SHARE, _EXACT_CHANGE = 1e-6, 1e-7
@@ -79,7 +79,7 @@ class Initializer:
     def _attempt(
         self,
         initial: Initial,
-        probes: Probes,
+        probes: FiniteDifferences,
         is_defined: bool,
         span: float,
         may_keep: bool,
@@ -92,27 +92,27 @@ class Initializer:
             attempt.find_the_rest(may_keep, is_restart)
 
     @contextmanager
-    def _probing(self, t: float, y: Array, yp: Array) -> Iterator[Probes]:
+    def _probing(self, t: float, y: Array, yp: Array) -> Iterator[FiniteDifferences]:
         # Overflow at a point of our own choosing is handled, and no reason to warn the user.
         with self._system.clock.phase("initial"), np.errstate(all="ignore"):
-            yield Probes(self._system, t, y, yp)
+            yield FiniteDifferences(self._system, t, y, yp)
 
-    def _survey(self, probes: Probes, is_defined: bool) -> Mass:
+    def _survey(self, probes: FiniteDifferences, is_defined: bool) -> Mass:
         self._mass = survey_mass(probes if is_defined else self._nearby(probes), self._mass, self._given)
         return self._mass
 
-    def _nearby(self, probes: Probes) -> Probes:
+    def _nearby(self, probes: FiniteDifferences) -> FiniteDifferences:
         """Probes at a point where F is defined, if it is not at the guess."""
         for amount in NUDGES:
             for slope_amount in (0.0, amount):
                 y = probes.y + probes.uneven(amount * (1 + np.abs(probes.y)))
-                nearby = Probes(self._system, probes.t, y, probes.yp + probes.uneven(slope_amount))
+                nearby = FiniteDifferences(self._system, probes.t, y, probes.yp + probes.uneven(slope_amount))
                 if nearby.evaluate():
                     return nearby
         raise diagnosis.undefined(probes)
 
 
-def _is_exact(probes: Probes) -> bool:
-    if not probes.team.any(probes.residual.any()):
+def _is_exact(probes: FiniteDifferences) -> bool:
+    if not probes.collective.any(probes.residual.any()):
         return True
     return probes.is_within(_EXACT_CHANGE * np.abs(probes.y), _EXACT_CHANGE * np.abs(probes.yp), _EXACT_SHARE)

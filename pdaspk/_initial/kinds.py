@@ -3,8 +3,8 @@
 import numpy as np
 
 from .._checks import Array
-from .._control.initial import Setup
-from .work import Work
+from .newton import Setup
+from .system import Work
 
 _PROJECTION_ACCURACY = 1e-6
 # Values of cj for a preconditioner that fails at cj = 0, as multiples of the fastest rate.
@@ -22,11 +22,11 @@ class HeldWork(Work):
         change *= self.point.cj
         return change
 
-    def setup(self, h: float, struggling: bool) -> Setup:
+    def setup(self, h: float, jacobian_suspect: bool) -> Setup:
         """Factors and Krylov products are exact. A preconditioner keeps all of dF/dy, lest its diagonal get zeros."""
         held = ~self.algebraic
         self.point.held = held if self.linear.is_direct else None
-        setup = super().setup(h, struggling)
+        setup = super().setup(h, jacobian_suspect)
         self.point.held = held
         return setup
 
@@ -80,14 +80,14 @@ class SteadyWork(Work):
     def yp_step(self) -> Array | None:
         return None if self._step_start is None else self.point.cj * self.step
 
-    def setup(self, h: float, struggling: bool) -> Setup:
+    def setup(self, h: float, jacobian_suspect: bool) -> Setup:
         """Only the preconditioner sees the shift."""
         cj = 0.0 if self._step_start is None else 1 / h
         self.point.h, self.point.cj = h, cj if self.linear.is_direct else max(cj, self._shift)
-        setup = self._set_up(struggling)
+        setup = self._set_up(jacobian_suspect)
         was_shifted, self.point.cj = self.point.cj != cj, cj
         # The default linear solver may have changed to factors just now, and those must be of A itself.
-        return self._set_up(struggling) if was_shifted and setup.is_direct else setup
+        return self._set_up(jacobian_suspect) if was_shifted and setup.is_direct else setup
 
     def shift(self, level: int) -> bool:
         """A preconditioner without transport can be all but singular at a steady state. A positive cj cures that."""

@@ -4,8 +4,8 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 from .. import _checks
-from .._control.initial import Controls
 from .._control.rules import ROUNDOFF
+from .newton import Controls
 
 _MODES = ("auto", "algebraic", "steady")
 _MOST_REPEATS = 1000

@@ -7,19 +7,19 @@ import numpy as np
 
 from .._checks import Array, Mask
 from .._control.rules import ROUNDOFF
+from .._jacobian.colored import scatter
 from .._jacobian.patterns import natural_numbers
-from .._jacobian.prober import scatter
-from .._system.system import System, weighted_squares
+from .._model.system import System, weighted_squares
 
 _PERIOD = 4093  # a prime, so that it fits no grid
 _FACTORS = [1 + scatter(np.arange(_PERIOD), seed) for seed in range(2)]
 
 
-class Probes:
+class FiniteDifferences:
     """`y` and `yp` are borrowed. `residual` is F there, as of the latest `evaluate`."""
 
     def __init__(self, system: System, t: float, y: Array, yp: Array) -> None:
-        self.system, self.team, self.t, self.y, self.yp = system, system.team, t, y, yp
+        self.system, self.collective, self.t, self.y, self.yp = system, system.collective, t, y, yp
         self.residual = np.empty_like(y)
         space = system.space
         self._places = (natural_numbers(space)[space.owned_positions()] % _PERIOD).astype(np.int16)
@@ -27,7 +27,7 @@ class Probes:
     def evaluate(self) -> bool:
         """Say whether F is finite on all ranks."""
         returned = self.system.evaluate(self.t, self.y, self.yp, self.residual)
-        return not self.team.any(not returned or not np.isfinite(self.residual).all())
+        return not self.collective.any(not returned or not np.isfinite(self.residual).all())
 
     def uneven(self, sizes: Any, seed: int = 0) -> Array:
         """`sizes` times factors from 1 to 2, which look random and do not depend on the number of ranks."""
@@ -59,7 +59,9 @@ class Probes:
 
     def is_within(self, y_sizes: Array, yp_sizes: Array, share: float) -> bool:
         """Is every equation's residual at most `share` of its response to changes of these sizes?"""
-        return not self.team.any((np.abs(self.residual) > share * self.response(y_sizes, yp_sizes)).any())
+        return not self.collective.any(
+            (np.abs(self.residual) > share * self.response(y_sizes, yp_sizes)).any()
+        )
 
     def rates(self, weights: Array, rows: Mask, typical: float) -> tuple[float, float]:
         """Estimates from the `rows` that have a y' in them: the norm of what y' lacks, and the fastest rate.
@@ -71,11 +73,11 @@ class Probes:
         rows = rows | (mass > 0)
         mass = np.maximum(mass, ROUNDOFF * (size + coupling)) / typical
         mass[~rows | (mass == 0)] = math.inf
-        return self.norm(size, mass), self.team.largest(float((coupling / mass).max(initial=0.0)))
+        return self.norm(size, mass), self.collective.largest(float((coupling / mass).max(initial=0.0)))
 
     def norm(self, vector: Array, weights: Array) -> float:
         """The weighted norm, or infinity."""
-        return root_mean(self.system, self.team.total(weighted_squares(vector, weights))[0])
+        return root_mean(self.system, self.collective.total(weighted_squares(vector, weights))[0])
 
     def worst(self, sizes: Array, count: int = 3) -> str:
         """Name the entries with the largest `sizes`, NaN first."""
@@ -84,7 +86,9 @@ class Probes:
         mine = [
             (-sizes[i], space.describe(i)) for i in np.argsort(-sizes, kind="stable")[:count] if sizes[i] > 0
         ]
-        everyone = self.team.comm.allgather(mine) if space.distributed else [self.team.broadcast(mine)]
+        everyone = (
+            self.collective.comm.allgather(mine) if space.distributed else [self.collective.broadcast(mine)]
+        )
         ranked = sorted((entry for entries in everyone for entry in entries), key=lambda entry: entry[0])[
             :count
         ]

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._checks import Array
 from .._control.rules import ROUNDOFF
-from .work import Work
+from .system import Work
 
 # The first probe goes this share of the span, and moves y by this share of itself or this many tolerances.
 _SHARE, _TOLERANCES = 1e-3, 1e3
@@ -23,7 +23,7 @@ def find_drift(work: Work, span: float) -> bool:
     """
     probes, t = work.probes, work.probes.t
     room = _SHARE * np.abs(work.y) + work.weights * np.where(work.y * work.yp * span < 0, 1.0, _TOLERANCES)
-    speed = probes.team.largest(float((np.abs(work.yp) / room).max(initial=0.0)))
+    speed = probes.collective.largest(float((np.abs(work.yp) / room).max(initial=0.0)))
     del room
     shortest = _ROUNDOFFS_OF_TIME * ROUNDOFF * abs(t)
     time = max(min(_SHARE * abs(span), 1 / speed if speed else math.inf), shortest / _REFINEMENT)

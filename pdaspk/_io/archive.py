@@ -11,9 +11,9 @@ from numpy.lib import format as npy
 
 from .._checks import Array
 from .._layout.space import Space
-from .._parallel.team import Team
+from .._parallel.collective import Collective
 from .._version import __version__
-from .paths import Clerk, ask_first_rank, discard, draft_of, publish, writing_clerk
+from .paths import RootIO, ask_first_rank, discard, draft_of, publish, root_writer
 from .slabs import Slabs
 
 FORMAT, VERSION = "pdaspk checkpoint", 1
@@ -21,22 +21,22 @@ _RECORD, _DOUBLE = "record.json", np.dtype("<f8")
 
 
 def write_archive(
-    team: Team, space: Space, path: Path, record: dict[str, Any], arrays: dict[str, Any]
+    collective: Collective, space: Space, path: Path, record: dict[str, Any], arrays: dict[str, Any]
 ) -> None:
     """Collective, and atomic. `record` is rank 0's. An array is a list of blocks of this rank's rows."""
-    clerk, draft = writing_clerk(team, "checkpoint", path), _Draft(path)
-    slabs = Slabs(team, space.global_shape, space.box())
-    clerk.do(
+    root_io, draft = root_writer(collective, "checkpoint", path), _Draft(path)
+    slabs = Slabs(collective, space.global_shape, space.box())
+    root_io.do(
         draft.begin, {"format": FORMAT, "format_version": VERSION, "pdaspk_version": __version__, **record}
     )
     for name, blocks in arrays.items():
-        clerk.do(draft.begin_array, name, (sum(map(len, blocks)), *space.global_shape))
+        root_io.do(draft.begin_array, name, (sum(map(len, blocks)), *space.global_shape))
         for block in blocks:
-            slabs.collect(block, lambda _, values: clerk.do(draft.add, values))
-    clerk.do(draft.finish)
-    if team.rank == 0:
+            slabs.collect(block, lambda _, values: root_io.do(draft.add, values))
+    root_io.do(draft.finish)
+    if collective.rank == 0:
         draft.abandon()
-    clerk.settle()
+    root_io.settle()
 
 
 class _Draft:
@@ -77,19 +77,19 @@ class _Draft:
 class Archive:
     """A checkpoint being read; close it after use. Creating one is collective, and so is `read`."""
 
-    def __init__(self, team: Team, space: Space, path: Path) -> None:
-        self.path, self._team, self._space = path, team, space
+    def __init__(self, collective: Collective, space: Space, path: Path) -> None:
+        self.path, self._collective, self._space = path, collective, space
         self._zip: Any = None
-        self._clerk = Clerk(team, self._damaged)
-        self.record: dict[str, Any] = ask_first_rank(team, self._open)
+        self._root_io = RootIO(collective, self._damaged)
+        self.record: dict[str, Any] = ask_first_rank(collective, self._open)
 
     def read(self, name: str, count: int = 1) -> Array:
         """This rank's piece of the `count` rows of an array, each flat."""
         rows, space = np.empty((count, self._space.n)), self._space
-        member = self._clerk.do(self._open_array, name, (count, *space.global_shape))
-        slabs = Slabs(self._team, space.global_shape, space.box())
-        slabs.deal(rows, lambda size: self._clerk.do(_next_values, member, size))
-        self._clerk.settle()
+        member = self._root_io.do(self._open_array, name, (count, *space.global_shape))
+        slabs = Slabs(self._collective, space.global_shape, space.box())
+        slabs.deal(rows, lambda size: self._root_io.do(_next_values, member, size))
+        self._root_io.settle()
         return rows
 
     def close(self) -> None:

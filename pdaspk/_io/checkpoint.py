@@ -6,7 +6,7 @@ from dataclasses import KW_ONLY, dataclass
 from time import monotonic
 
 from .. import _checks
-from .._system.system import System
+from .._model.system import System
 from . import signals, slurm
 from .paths import check_path
 
@@ -42,13 +42,13 @@ class Checkpoint:
                 raise ValueError(f"{name} must not be negative, but is {seconds}")
 
 
-class Alarm:
+class CheckpointTrigger:
     """Rank 0 watches the clock, and any rank may get a signal. The news travels with a step's reductions."""
 
     def __init__(self, system: System, checkpoint: Checkpoint) -> None:
-        self._team, self._steps = system.team, checkpoint.steps
+        self._collective, self._steps = system.collective, checkpoint.steps
         self._interval = math.inf if checkpoint.interval is None else checkpoint.interval
-        self._deadline = _deadline(checkpoint) if self._team.rank == 0 else math.inf
+        self._deadline = _deadline(checkpoint) if self._collective.rank == 0 else math.inf
         self._due = monotonic() + self._interval
         self._last_step: float | None = None
         self._step_seconds = self._write_seconds = 0.0
@@ -58,8 +58,8 @@ class Alarm:
 
     def is_due(self, steps: int) -> bool:
         """Call it after each step. The answer is the same on all ranks."""
-        team = self._team
-        if team.rank == 0:
+        collective = self._collective
+        if collective.rank == 0:
             now = monotonic()
             if self._last_step is not None:  # The first step also compiles and analyses.
                 self._step_seconds = max(now - self._last_step, _FADING * self._step_seconds)
@@ -68,14 +68,14 @@ class Alarm:
             if now + 2 * (self._step_seconds + self._write_seconds) >= self._deadline:
                 self._ring("the time limit")
             elif now >= self._due:
-                team.alert = True
-        is_alerted = team.alerted if team.size > 1 else team.alert
+                collective.alert = True
+        is_alerted = collective.alerted if collective.size > 1 else collective.alert
         return is_alerted or (self._steps is not None and steps % self._steps == 0)
 
     def reason_to_stop(self) -> str:
         """Collective. Empty if there is none."""
-        self._team.alert = self._team.alerted = False
-        return self._team.largest(self._reason)
+        self._collective.alert = self._collective.alerted = False
+        return self._collective.largest(self._reason)
 
     def written(self, seconds: float) -> None:
         self._write_seconds, self._due = seconds, monotonic() + self._interval
@@ -83,7 +83,7 @@ class Alarm:
             self._last_step += seconds
 
     def _ring(self, reason: str) -> None:
-        self._reason, self._team.alert = reason, True
+        self._reason, self._collective.alert = reason, True
 
 
 def _deadline(checkpoint: Checkpoint) -> float:

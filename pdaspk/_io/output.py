@@ -10,7 +10,7 @@ import numpy as np
 
 from .._checks import Array
 from .._layout.space import Space
-from .._parallel.team import Team
+from .._parallel.collective import Collective
 from .paths import check_path
 from .slabs import Slabs
 
@@ -57,7 +57,7 @@ class Selection:
     are that run's, and `length` is the whole axis's. `is_split` says that ranks have different runs.
     """
 
-    def __init__(self, team: Team, space: Space, fields: Sequence[str | int] | None) -> None:
+    def __init__(self, collective: Collective, space: Space, fields: Sequence[str | int] | None) -> None:
         is_grid = space.grid is not None
         self.is_split = space.distributed and not is_grid
         self.names = list(space.fields or space.names or ["y"]) if is_grid else space.names
@@ -67,16 +67,16 @@ class Selection:
         self._width = self.length if is_grid else space.n
         shape, box = space.global_shape, space.box()
         if fields is not None:
-            box_length = self._choose(team, fields)
+            box_length = self._choose(collective, fields)
             if not is_grid:
                 shape, box = (self.length,), (slice(self.start, self.start + box_length),)
             elif space.fields:
                 shape, box = (*shape[:-1], self.length), (*box[:-1], slice(0, self.length))
-        with team.together():
+        with collective.together():
             for name in self.names or ():
                 if name.encode(errors="ignore").decode().replace("\0", "") != name:
                     raise ValueError(f"the name {name!r} is not text that HDF5 can store")
-        self.slabs = Slabs(team, shape, box)
+        self.slabs = Slabs(collective, shape, box)
 
     def of(self, rows: Array) -> Array:
         """The chosen part of flat states."""
@@ -84,7 +84,7 @@ class Selection:
             return rows
         return rows.reshape(len(rows), -1, self._width)[..., self._chosen]
 
-    def _choose(self, team: Team, fields: Sequence[str | int]) -> int:
+    def _choose(self, collective: Collective, fields: Sequence[str | int]) -> int:
         """Returns how many of this rank's are chosen."""
         names, known = {entry for entry in fields if isinstance(entry, str)}, self.names or []
         indices = [entry for entry in fields if isinstance(entry, int)]
@@ -93,7 +93,7 @@ class Selection:
                 raise ValueError(f"fields has the index {index}, but there are {self.length} to choose from")
         found = names.intersection(known)
         if self.is_split:
-            found = found.union(*team.comm.allgather(found))
+            found = found.union(*collective.comm.allgather(found))
         if names - found:
             hint = f"the names are {known[:20]}" if known and not self.is_split else "no unknown has it"
             raise ValueError(f"fields has the name {min(names - found)!r}, but {hint}")
@@ -103,6 +103,6 @@ class Selection:
         self._chosen = np.flatnonzero(is_chosen)
         self.indices = self.start + self._chosen
         self.names = None if self.names is None else [known[i] for i in self._chosen]
-        counts = team.comm.allgather(len(self.indices)) if self.is_split else [len(self.indices)]
-        self.length, self.start = sum(counts), sum(counts[: team.rank]) if self.is_split else 0
+        counts = collective.comm.allgather(len(self.indices)) if self.is_split else [len(self.indices)]
+        self.length, self.start = sum(counts), sum(counts[: collective.rank]) if self.is_split else 0
         return len(self.indices)

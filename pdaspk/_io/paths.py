@@ -7,7 +7,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
 
-from .._parallel.team import Team
+from .._parallel.collective import Collective
 from ..errors import WriteError
 
 T = TypeVar("T")
@@ -79,24 +79,24 @@ def _sync(path: Path) -> None:
         os.close(descriptor)
 
 
-def ask_first_rank(team: Team, question: Callable[[], T]) -> T:
+def ask_first_rank(collective: Collective, question: Callable[[], T]) -> T:
     """Collective. Rank 0's answer, or its error, on every rank."""
     answer: Any = None
-    with team.together():
-        if team.rank == 0:
+    with collective.together():
+        if collective.rank == 0:
             answer = question()
-    return team.broadcast(answer)
+    return collective.broadcast(answer)
 
 
-class Clerk:
+class RootIO:
     """Does file work on rank 0. It holds back an error until `settle`, so that no rank is left waiting."""
 
-    def __init__(self, team: Team, complaint: Callable[[Exception], Exception]) -> None:
-        self._team, self._complaint = team, complaint
+    def __init__(self, collective: Collective, complaint: Callable[[Exception], Exception]) -> None:
+        self._collective, self._complaint = collective, complaint
         self._error: BaseException | None = None
 
     def do(self, work: Callable[..., T], *arguments: Any) -> T | None:
-        if self._team.rank == 0 and self._error is None:
+        if self._collective.rank == 0 and self._error is None:
             try:
                 return work(*arguments)
             except BaseException as error:
@@ -106,12 +106,12 @@ class Clerk:
     def settle(self) -> None:
         """Collective."""
         error, self._error = self._error, None
-        with self._team.together():
+        with self._collective.together():
             if isinstance(error, Exception):
                 raise self._complaint(error) from error
             if error is not None:  # KeyboardInterrupt or SystemExit
                 raise error
 
 
-def writing_clerk(team: Team, what: str, path: Path) -> Clerk:
-    return Clerk(team, lambda error: WriteError(f"the {what} {path} could not be written: {error}"))
+def root_writer(collective: Collective, what: str, path: Path) -> RootIO:
+    return RootIO(collective, lambda error: WriteError(f"the {what} {path} could not be written: {error}"))

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from .._checks import Array
-from .._parallel.team import Team
+from .._parallel.collective import Collective
 
 Box = tuple[slice, ...]
 SLAB_VALUES = 2**17  # one mebibyte
@@ -34,48 +34,48 @@ class Slabs:
     A *place* indexes the array of all rows: a slice of the rows, then a slab.
     """
 
-    def __init__(self, team: Team, shape: tuple[int, ...], box: Box) -> None:
-        self.shape, self._team = shape, team
+    def __init__(self, collective: Collective, shape: tuple[int, ...], box: Box) -> None:
+        self.shape, self._collective = shape, collective
         self.batch = max(SLAB_VALUES // math.prod(shape), 1)  # the rows that travel together
         self._box = _corners(box)
         self._own_shape = tuple((self._box[1] - self._box[0]).tolist())
-        self._boxes = np.array([self._box] if team.replicated else team.comm.gather(self._box))
+        self._boxes = np.array([self._box] if collective.replicated else collective.comm.gather(self._box))
 
     def collect(self, rows: Array, consume: Callable[[Box, Array], object]) -> None:
         """Rank 0 calls `consume(place, values)`, which must not raise, for each place in turn."""
-        team, rows = self._team, rows.reshape(len(rows), *self._own_shape)
-        if team.rank and team.replicated:
+        collective, rows = self._collective, rows.reshape(len(rows), *self._own_shape)
+        if collective.rank and collective.replicated:
             return
         for place in self._places(len(rows)):
             mine = np.ascontiguousarray(rows[self._own_part(place)])
-            if team.rank == 0:
+            if collective.rank == 0:
                 values = np.empty(_lengths(place))
                 for rank, part in self._parts(place):
                     piece = np.empty(_lengths(part)) if rank else mine
                     if rank:
-                        team.comm.Recv(piece, rank)
+                        collective.comm.Recv(piece, rank)
                     values[part] = piece
                 consume(place, values)
             elif mine.size:
-                team.comm.Ssend(mine, 0)  # Eager messages would pile up on rank 0.
+                collective.comm.Ssend(mine, 0)  # Eager messages would pile up on rank 0.
 
     def deal(self, rows: Array, produce: Callable[[int], Array | None]) -> None:
         """Fill the contiguous `rows`. Rank 0's `produce(count)` gives the next values, or None."""
-        team, rows = self._team, rows.reshape(len(rows), *self._own_shape)
+        collective, rows = self._collective, rows.reshape(len(rows), *self._own_shape)
         for place in self._places(len(rows)):
             mine = np.empty(rows[self._own_part(place)].shape)
-            if team.rank == 0:
+            if collective.rank == 0:
                 values = produce(math.prod(_lengths(place)))
                 values = np.zeros(_lengths(place)) if values is None else values.reshape(_lengths(place))
                 for rank, part in self._parts(place):
                     if rank:
-                        team.comm.Ssend(np.ascontiguousarray(values[part]), rank)
+                        collective.comm.Ssend(np.ascontiguousarray(values[part]), rank)
                     else:
                         mine[...] = values[part]
-            elif mine.size and not team.replicated:
-                team.comm.Recv(mine, 0)
-            if team.replicated:
-                team.comm.Bcast(mine)
+            elif mine.size and not collective.replicated:
+                collective.comm.Recv(mine, 0)
+            if collective.replicated:
+                collective.comm.Bcast(mine)
             rows[self._own_part(place)] = mine
 
     def _places(self, count: int) -> Iterator[Box]:

@@ -8,11 +8,11 @@ from time import monotonic
 from typing import Any
 
 from .._checks import Array
+from .._model.system import System
 from .._result import Occurrence
-from .._system.system import System
 from .._version import __version__
 from .output import Output, Selection
-from .paths import ExistsError, ask_first_rank, discard, draft_of, located, require_writable, writing_clerk
+from .paths import ExistsError, ask_first_rank, discard, draft_of, located, require_writable, root_writer
 from .store import Store, open_to_read
 from .xdmf import write_xdmf, xdmf_path
 
@@ -30,17 +30,17 @@ class Writer:
     """
 
     def __init__(self, system: System, output: Output, bookmark: dict[str, Any] | None, folder: Path) -> None:
-        self._system, self._team, self._grid = system, system.team, system.space.grid
-        self.path = self._team.broadcast(located(Path(output.path)))
-        self._output, self._selection = output, Selection(self._team, system.space, output.fields)
+        self._system, self._collective, self._grid = system, system.collective, system.space.grid
+        self.path = self._collective.broadcast(located(Path(output.path)))
+        self._output, self._selection = output, Selection(self._collective, system.space, output.fields)
         self._states = ["y", "yp"] if output.yp else ["y"]
         self._has_xdmf = output.xdmf and self._grid is not None
         self.batch = self._selection.slabs.batch
-        found = ask_first_rank(self._team, lambda: self._inspect(bookmark, folder))
+        found = ask_first_rank(self._collective, lambda: self._inspect(bookmark, folder))
         self.is_new, self._identity, self._lengths = found
         self.is_open = False
         self._store = Store(self.path, draft_of(self.path, self._identity[:7]))
-        self._clerk = writing_clerk(self._team, "output file", self.path)
+        self._root_io = root_writer(self._collective, "output file", self.path)
         self._steps: list[tuple[float, float, int]] = []
         self._next_report = self._next_xdmf = 0.0
         system.resources.on_close(self._store.close)
@@ -49,28 +49,28 @@ class Writer:
         if self.is_new:
             self._create()
         else:
-            self._clerk.do(self._store.rewind, self._lengths)
-        self._clerk.do(self._store.append_settings, settings)
+            self._root_io.do(self._store.rewind, self._lengths)
+        self._root_io.do(self._store.append_settings, settings)
         self.is_open = True
         self.report("running")
 
     def write(self, times: list[float], y: Array, yp: Array) -> None:
         """Add states, which are the rows of `y` and `yp`."""
-        clerk, selection = self._clerk, self._selection
+        root_io, selection = self._root_io, self._selection
         for name, rows in zip(self._states, (y, yp), strict=False):
-            put = partial(clerk.do, self._store.put, name, self._lengths["t"])
+            put = partial(root_io.do, self._store.put, name, self._lengths["t"])
             selection.slabs.collect(selection.of(rows), put)
         self._append("t", times)
-        clerk.do(self._commit, "running")
+        root_io.do(self._commit, "running")
         self._settle()
 
     def note_step(self, t: float, h: float, order: int) -> None:
         """An error here comes out of the next collective method."""
         self._lengths["steps"] += 1
-        if self._team.rank == 0:
+        if self._collective.rank == 0:
             self._steps.append((t, h, order))
             if monotonic() >= self._next_report:
-                self._clerk.do(self._commit, "running")
+                self._root_io.do(self._commit, "running")
                 self._steps = []
 
     def note_events(self, events: list[Occurrence]) -> None:
@@ -78,16 +78,16 @@ class Writer:
         fresh = events[self._lengths["events"] :]
         if fresh:
             self._append("events", [(event.t, event.index, event.direction) for event in fresh])
-            self._clerk.do(self._commit, "running")
+            self._root_io.do(self._commit, "running")
             self._settle()
 
     def report(self, status: str, *, durable: bool = False) -> None:
         """Bring all up to date."""
         if self.is_open:
             self._next_report = self._next_xdmf = 0.0
-            self._clerk.do(self._commit, status)
+            self._root_io.do(self._commit, status)
             if durable:
-                self._clerk.do(self._store.sync)
+                self._root_io.do(self._store.sync)
             self._settle()
 
     def bookmark(self, folder: Path) -> dict[str, Any]:
@@ -128,35 +128,35 @@ class Writer:
         return True, uuid.uuid4().hex, {"t": 0, "steps": 0, "events": 0}
 
     def _create(self) -> None:
-        clerk, store, layout = self._clerk, self._store, self._system.problem.layout
+        root_io, store, layout = self._root_io, self._store, self._system.problem.layout
         attributes = {
             "pdaspk_version": __version__,
             "layout": type(layout).__name__.lower() if layout else "none",
             "identity": self._identity,
         }
-        clerk.do(store.begin, attributes, self._selection.slabs.shape, self._states, self._system.report())
+        root_io.do(store.begin, attributes, self._selection.slabs.shape, self._states, self._system.report())
         self._write_labels()
         if self._grid is not None:
-            clerk.do(store.describe_grid, self._grid, self._has_xdmf)
-        clerk.do(store.publish, self._output.overwrite)
-        if self._team.rank == 0:
+            root_io.do(store.describe_grid, self._grid, self._has_xdmf)
+        root_io.do(store.publish, self._output.overwrite)
+        if self._collective.rank == 0:
             discard(store.draft)
 
     def _write_labels(self) -> None:
-        selection, team = self._selection, self._team
+        selection, collective = self._selection, self._collective
         mine = selection.start, {"names": selection.names, "indices": selection.indices}
-        if team.rank:
+        if collective.rank:
             if selection.is_split:
-                team.comm.ssend(mine, 0)
+                collective.comm.ssend(mine, 0)
             return
-        for rank in range(team.size if selection.is_split else 1):
-            start, labels = team.comm.recv(source=rank) if rank else mine
+        for rank in range(collective.size if selection.is_split else 1):
+            start, labels = collective.comm.recv(source=rank) if rank else mine
             for name, values in labels.items():
                 if values is not None:
-                    self._clerk.do(self._store.label, name, selection.length, start, values)
+                    self._root_io.do(self._store.label, name, selection.length, start, values)
 
     def _append(self, name: str, entries: list[Any]) -> None:
-        self._clerk.do(self._store.append, name, entries)
+        self._root_io.do(self._store.append, name, entries)
         self._lengths[name] += len(entries)
 
     def _commit(self, status: str) -> None:
@@ -174,7 +174,7 @@ class Writer:
 
     def _settle(self) -> None:
         try:
-            self._clerk.settle()
+            self._root_io.settle()
         except BaseException:
             self.release()
             raise

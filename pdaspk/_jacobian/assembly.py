@@ -4,9 +4,9 @@ import numpy as np
 
 from .._checks import Array, Indices
 from .._layout.space import Space
+from .._model.system import System
 from .._parallel.jit import kernel
 from .._parallel.runtime import PETSc
-from .._system.system import System
 from .patterns import Pattern
 
 PARALLEL_PACKAGES = ("mumps", "superlu_dist")

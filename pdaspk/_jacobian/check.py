@@ -11,8 +11,8 @@ import numpy as np
 
 from .._checks import Array, Mask
 from .._control.rules import ROUNDOFF
+from .colored import ColoredDifferences, scatter
 from .patterns import Pattern
-from .prober import Prober, scatter
 
 _SUSPICIOUS = 1e-4  # of the sum of a row's terms
 _ROUNDOFFS = 100.0
@@ -33,24 +33,24 @@ class Finding(NamedTuple):
 class Check:
     """Every method is collective. Each rank pursues its own suspects, in step with the others."""
 
-    def __init__(self, prober: Prober, pattern: Pattern, values: Array, skipped: Mask) -> None:
-        """The prober is aimed where `values` were taken."""
-        self._prober, self._pattern, self._values = prober, pattern, values
-        self._factors = (1 + scatter(prober.indices, 7)) / 2
+    def __init__(self, colored: ColoredDifferences, pattern: Pattern, values: Array, skipped: Mask) -> None:
+        """`colored` is aimed where `values` were taken."""
+        self._colored, self._pattern, self._values = colored, pattern, values
+        self._factors = (1 + scatter(colored.indices, 7)) / 2
         # Columns that this rank cannot see stand still.
-        self._direction = np.append(self._factors * prober.steps(), 0.0)
-        self._positions = np.minimum(pattern.positions, prober.space.n_local)
-        rows, n = pattern.rows(), prober.space.n
+        self._direction = np.append(self._factors * colored.steps(), 0.0)
+        self._positions = np.minimum(pattern.positions, colored.space.n_local)
+        rows, n = pattern.rows(), colored.space.n
         terms = values * self._direction[self._positions]
-        sizes = np.abs(values * np.append(prober.base[0], 0.0)[self._positions])
-        self._noise = _ROUNDOFFS * ROUNDOFF * (np.bincount(rows, sizes, n) + np.abs(prober.reference))
-        error = np.abs(prober.change(self._factors) - np.bincount(rows, terms, n))
+        sizes = np.abs(values * np.append(colored.base[0], 0.0)[self._positions])
+        self._noise = _ROUNDOFFS * ROUNDOFF * (np.bincount(rows, sizes, n) + np.abs(colored.reference))
+        error = np.abs(colored.change(self._factors) - np.bincount(rows, terms, n))
         excess = error / (
             _SUSPICIOUS * np.bincount(rows, np.abs(terms), n) + self._noise + np.finfo(float).tiny
         )
         suspects = np.flatnonzero((excess > 1) & ~skipped)
         suspects = suspects[np.argsort(-excess[suspects], kind="stable")]
-        count = prober.most(min(len(suspects), _SUSPECTS))
+        count = colored.most(min(len(suspects), _SUSPECTS))
         # The worst may all be kinks, so spread the choice.
         self._suspects = [
             int(suspects[k * len(suspects) // count]) if suspects.size else None for k in range(count)
@@ -58,17 +58,17 @@ class Check:
 
     def missing_entry(self) -> Finding | None:
         """An entry that the pattern lacks."""
-        prober = self._prober
+        colored = self._colored
         for row in self._suspects:
-            outside = (prober.indices >= 0) & (row is not None)
+            outside = (colored.indices >= 0) & (row is not None)
             known = self._positions[self._entries(row)]
-            if prober.system.problem.sparsity is not None:  # A band lists an unknown for all its copies.
-                outside &= ~np.isin(prober.indices, prober.indices[known])
+            if colored.system.problem.sparsity is not None:  # A band lists an unknown for all its copies.
+                outside &= ~np.isin(colored.indices, colored.indices[known])
             outside[known] = False
             unrest = abs(self._error(row, np.zeros_like(outside)))  # A residual need not be repeatable.
             noise = 0.0 if row is None else self._noise[row] + _TIMES_THE_UNREST * unrest
             is_missing = abs(self._error(row, outside)) > noise
-            if prober.team.any(is_missing):
+            if colored.collective.any(is_missing):
                 moves = self._narrow(row, outside)
                 return self._agree(row if is_missing else None, moves, 0.0, self._slope(row, moves, 1.0))
         return None
@@ -76,10 +76,10 @@ class Check:
     def wrong_entry(self) -> Finding | None:
         """An entry whose value is wrong."""
         for row in self._suspects:
-            moves = self._narrow(row, (self._prober.indices >= 0) & (row is not None))
+            moves = self._narrow(row, (self._colored.indices >= 0) & (row is not None))
             slopes = np.array([self._slope(row, moves, length) for length in _LENGTHS])
             # Rounding inside the residual can swallow all those steps.
-            reach = _LONG_STEP * max(np.abs(self._prober.base[0, moves]).max(initial=0), 1.0)
+            reach = _LONG_STEP * max(np.abs(self._colored.base[0, moves]).max(initial=0), 1.0)
             long_slope = self._slope(row, moves, reach / (abs(self._step(moves)) or 1.0))
             slopes = slopes if slopes.any() else np.append(slopes, long_slope)
             slopes, stated, is_wrong = slopes[np.isfinite(slopes)], 0.0, False
@@ -87,7 +87,7 @@ class Check:
                 stated = self._predicted(row, moves) / step
                 margin = _WRONG * np.abs(slopes).max() + np.ptp(slopes) + self._noise[row] / abs(step)
                 is_wrong = not slopes.min() - margin <= stated <= slopes.max() + margin
-            if self._prober.team.any(is_wrong):
+            if self._colored.collective.any(is_wrong):
                 return self._agree(row if is_wrong else None, moves, stated, slopes[0] if is_wrong else 0.0)
         return None
 
@@ -101,33 +101,41 @@ class Check:
         )
 
     def _error(self, row: int | None, moves: Mask) -> float:
-        change = self._prober.change(self._factors * moves)
+        change = self._colored.change(self._factors * moves)
         return 0.0 if row is None else change[row] - self._predicted(row, moves)
 
     def _step(self, moves: Mask) -> float:
         return float(self._direction[moves.argmax()]) if moves.any() else 0.0
 
     def _slope(self, row: int | None, moves: Mask, length: float) -> float:
-        change = self._prober.change(length * self._factors * moves)
+        change = self._colored.change(length * self._factors * moves)
         return np.nan if row is None else change[row] / (length * self._step(moves))
 
     def _narrow(self, row: int | None, moves: Mask) -> Mask:
         """Bisect to the unknown, among those that move, which the row disagrees with most."""
-        indices = self._prober.indices
+        indices = self._colored.indices
         candidates = np.unique(indices[moves])
-        for _ in range(self._prober.most(max(len(candidates) - 1, 0).bit_length())):
+        for _ in range(self._colored.most(max(len(candidates) - 1, 0).bit_length())):
             halves = np.array_split(candidates, 2)
             errors = [abs(self._error(row, moves & np.isin(indices, half))) for half in halves]
             candidates = halves[int(errors[1] > errors[0] and halves[1].size > 0)]
         return moves & np.isin(indices, candidates)
 
     def _agree(self, row: int | None, moves: Mask, stated: float, measured: float) -> Finding:
-        space, team = self._prober.space, self._prober.team
+        space, collective = self._colored.space, self._colored.collective
         mine: tuple = ()
         if row is not None:
-            mine = space.describe(row), int(self._prober.indices[moves.argmax()]), stated, float(measured)
-        equation, index, stated, measured = team.largest(mine)
+            mine = (
+                space.describe(row),
+                int(self._colored.indices[moves.argmax()]),
+                stated,
+                float(measured),
+            )
+        equation, index, stated, measured = collective.largest(mine)
         owned = index - space.offset
         return Finding(
-            equation, team.largest(space.describe(owned) if 0 <= owned < space.n else ""), stated, measured
+            equation,
+            collective.largest(space.describe(owned) if 0 <= owned < space.n else ""),
+            stated,
+            measured,
         )

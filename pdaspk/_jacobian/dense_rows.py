@@ -10,7 +10,7 @@ import numpy as np
 
 from .._checks import Array, Indices, Mask
 from .._parallel.runtime import MPI
-from .prober import Plan, Prober, scatter
+from .colored import ColoredDifferences, Plan, scatter
 
 _PIECES = 4
 _TOLERANCE = 3e-3
@@ -21,64 +21,70 @@ _CALLS_WORTH_A_WARNING = 100
 
 
 class DenseRows:
-    def __init__(self, prober: Prober, rows: Mask) -> None:
+    def __init__(self, colored: ColoredDifferences, rows: Mask) -> None:
         """Collective."""
-        self._prober, self.rows = prober, np.flatnonzero(rows)
-        own = self.rows + prober.space.offset
+        self._colored, self.rows = colored, np.flatnonzero(rows)
+        own = self.rows + colored.space.offset
         # An equation's own unknown is often unlike the rest, and changes with cj. It is measured each time.
-        self._own = np.concatenate(prober.team.comm.allgather(own)) if prober.space.distributed else own
-        self._others = ~np.isin(prober.indices, self._own) & (prober.indices >= 0)
+        self._own = (
+            np.concatenate(colored.collective.comm.allgather(own)) if colored.space.distributed else own
+        )
+        self._others = ~np.isin(colored.indices, self._own) & (colored.indices >= 0)
         self._run, self._runs, self._values = 1, np.zeros(0, dtype=np.int64), np.zeros((len(own), 0))
         self._warned = False
         # Runs go along one field after another, since a sum is usually over one field.
-        self._fields = max(len(prober.space.fields), 1)
-        self._points = prober.space.size // self._fields
-        self._keys = prober.indices % self._fields * self._points + prober.indices // self._fields
+        self._fields = max(len(colored.space.fields), 1)
+        self._points = colored.space.size // self._fields
+        self._keys = colored.indices % self._fields * self._points + colored.indices // self._fields
 
     def evaluate(self) -> tuple[Indices, Array]:
-        """Collective. The indices of some columns, and the rows' entries there. The prober is aimed."""
-        prober = self._prober
-        calls = prober.system.stats.residuals
-        prober.shift *= _MAGNIFICATION * np.sign(prober.steps()) * (1 + scatter(prober.indices, 0))
+        """Collective. The indices of some columns, and the rows' entries there. `colored` is aimed."""
+        colored = self._colored
+        calls = colored.system.stats.residuals
+        colored.shift *= _MAGNIFICATION * np.sign(colored.steps()) * (1 + scatter(colored.indices, 0))
         trials = []
         for seed in range(1, 1 + _DIRECTIONS):
-            factors = (scatter(prober.indices, seed) - 0.5) * self._others
-            with prober.system.forgiving():
-                trials.append((factors * prober.steps(), prober.change(factors)[self.rows]))
+            factors = (scatter(colored.indices, seed) - 0.5) * self._others
+            with colored.system.forgiving():
+                trials.append((factors * colored.steps(), colored.change(factors)[self.rows]))
         if not self._predicts(trials):
             self._refine(trials)
-        own_values = self._measure(_find(self._own, prober.indices), len(self._own))
-        calls = prober.system.stats.residuals - calls
+        own_values = self._measure(_find(self._own, colored.indices), len(self._own))
+        calls = colored.system.stats.residuals - calls
         if calls > _CALLS_WORTH_A_WARNING and not self._warned:
             self._warn(calls)
         keys = (self._runs[:, None] * self._run + np.arange(self._run * bool(self.rows.size))).ravel()
         columns = keys % self._points * self._fields + keys // self._points
-        kept = (keys < prober.space.size) & ~np.isin(columns, self._own)
+        kept = (keys < colored.space.size) & ~np.isin(columns, self._own)
         values = np.repeat(self._values, self._run, axis=1)[:, : len(columns)][:, kept]
         return np.concatenate([self._own, columns[kept]]), np.hstack([own_values, values])
 
     def _refine(self, trials: list[tuple[Array, Array]]) -> None:
-        prober = self._prober
+        colored = self._colored
         self._run, self._runs = 1, np.zeros(1, dtype=np.int64)
-        while self._run < prober.space.size:
+        while self._run < colored.space.size:
             self._run *= _PIECES
         while True:
             values = self._measure(self._groups(), len(self._runs))
             in_use = self._sum((values != 0).sum(axis=0).astype(float)) > 0
             self._runs, self._values = self._runs[in_use], values[:, in_use]
-            if self._run == 1 or prober.team.any(not np.isfinite(values).all()) or self._predicts(trials):
+            if (
+                self._run == 1
+                or colored.collective.any(not np.isfinite(values).all())
+                or self._predicts(trials)
+            ):
                 return
             self._run //= _PIECES
             runs = (self._runs[:, None] * _PIECES + np.arange(_PIECES)).ravel()
-            self._runs = runs[runs * self._run < prober.space.size]
+            self._runs = runs[runs * self._run < colored.space.size]
 
     def _groups(self) -> Indices:
         return np.where(self._others, _find(self._runs, self._keys // self._run), -1)
 
     def _measure(self, groups: Indices, count: int) -> Array:
         plan = Plan(groups, np.repeat(self.rows, count), np.tile(np.arange(count), len(self.rows)), count)
-        self._prober.sweep(plan)
-        steps = self._by_group(self._prober.steps(), groups, count)
+        self._colored.sweep(plan)
+        steps = self._by_group(self._colored.steps(), groups, count)
         return plan.in_entry_order().reshape(len(self.rows), count) / np.where(steps == 0, 1.0, steps)
 
     def _predicts(self, trials: list[tuple[Array, Array]]) -> bool:
@@ -87,21 +93,21 @@ class DenseRows:
         for direction, observed in trials:
             errors = errors + (self._values @ self._by_group(direction, groups, count) - observed) ** 2
             sizes = sizes + self._values**2 @ self._by_group(direction**2, groups, count)
-        return not self._prober.team.any(not np.all(errors <= _TOLERANCE**2 * sizes))
+        return not self._colored.collective.any(not np.all(errors <= _TOLERANCE**2 * sizes))
 
     def _by_group(self, values: Array, groups: Indices, count: int) -> Array:
-        owned = self._prober.space.owned_positions()
+        owned = self._colored.space.owned_positions()
         return self._sum(np.bincount(groups[owned] + 1, values[owned], minlength=count + 1)[1:].astype(float))
 
     def _sum(self, values: Array) -> Array:
-        if self._prober.space.distributed:
-            self._prober.team.comm.Allreduce(MPI.IN_PLACE, values)
+        if self._colored.space.distributed:
+            self._colored.collective.comm.Allreduce(MPI.IN_PLACE, values)
         return values
 
     def _warn(self, calls: int) -> None:
-        self._warned, prober = True, self._prober
-        name = prober.team.largest(prober.space.describe(self.rows[0]) if self.rows.size else "")
-        prober.team.warn(
+        self._warned, colored = True, self._colored
+        name = colored.collective.largest(colored.space.describe(self.rows[0]) if self.rows.size else "")
+        colored.collective.warn(
             f"{len(self._own)} dense equation(s), such as that of {name}, cost {calls} residual calls for "
             "one Jacobian, and will again whenever their derivatives change. They use many unknowns, or "
             "other ranks' unknowns that are not ghosts. To avoid this, list those as ghosts, give "

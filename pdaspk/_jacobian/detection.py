@@ -10,11 +10,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._checks import Array, Indices, Mask
+from .._linear.interface import Linearization
 from .._parallel.jit import kernel
-from .._system.interfaces import Point
+from .colored import ColoredDifferences, scatter
 from .coloring import color
 from .patterns import Pattern, entry_limit
-from .prober import Prober, scatter
 
 _PIECES = 4
 _WIDTH_TO_PROBE_SINGLY = 100
@@ -24,87 +24,87 @@ _MAGNIFICATION = 64.0
 _SAMPLES = 16
 
 
-def aim_nearby(prober: Prober, point: Point) -> None:
+def aim_nearby(colored: ColoredDifferences, point: Linearization) -> None:
     """Collective. Aim at a random point near `point`, where couplings that vanish by accident do not.
 
-    Probes go from there back towards `point`, so they stay within any bounds that both ends respect.
+    FiniteDifferences go from there back towards `point`, so they stay within any bounds that both ends respect.
     """
-    prober.aim(point)
-    start, exists = prober.base.copy(), prober.indices >= 0
-    away, floor = np.where(start < 0, -1.0, 1.0), np.abs(prober.shift)
+    colored.aim(point)
+    start, exists = colored.base.copy(), colored.indices >= 0
+    away, floor = np.where(start < 0, -1.0, 1.0), np.abs(colored.shift)
     size = _JITTER * np.abs(start)
     size[1] = np.maximum(*size)  # Where y is huge, so are the terms beside y'.
     inwards = np.where(start == 0, 1.0, -away)
-    noise = np.stack([scatter(prober.indices, seed) for seed in range(1, 5)]).reshape(2, 2, -1)
+    noise = np.stack([scatter(colored.indices, seed) for seed in range(1, 5)]).reshape(2, 2, -1)
     for reach in (
         away * np.maximum(size, _JITTER / 10),
         inwards * np.where(start == 0, _JITTER / 10, size),
         inwards * np.where(start == 0, floor, size),
     ):
         jitter = reach * exists * (1 + noise[0]) / 2
-        prober.base[:], prober.shift[:] = start + jitter, -jitter * (1 + noise[1]) / 3
-        if _settle(prober):
+        colored.base[:], colored.shift[:] = start + jitter, -jitter * (1 + noise[1]) / 3
+        if _settle(colored):
             return
-    aim_here(prober, point)
+    aim_here(colored, point)
 
 
-def aim_here(prober: Prober, point: Point) -> None:
+def aim_here(colored: ColoredDifferences, point: Linearization) -> None:
     """Collective. Aim at `point` itself, to see the couplings that are at work there."""
     for magnification in (_MAGNIFICATION, 1.0):
-        prober.aim(point)
-        prober.shift *= magnification * (1 + scatter(prober.indices, 1)) / 2
-        if _settle(prober):
+        colored.aim(point)
+        colored.shift *= magnification * (1 + scatter(colored.indices, 1)) / 2
+        if _settle(colored):
             return
 
 
-def _settle(prober: Prober) -> bool:
+def _settle(colored: ColoredDifferences) -> bool:
     """Collective. Whether the model is defined at both ends of the probes."""
-    with prober.system.forgiving((Exception,)):
-        prober.reference = prober.value(0.0)
-        change = prober.change(1.0)
-    return not prober.team.any(not np.isfinite(change).all())
+    with colored.system.forgiving((Exception,)):
+        colored.reference = colored.value(0.0)
+        change = colored.change(1.0)
+    return not colored.collective.any(not np.isfinite(change).all())
 
 
-def sample_rows(prober: Prober) -> Array:
+def sample_rows(colored: ColoredDifferences) -> Array:
     """Collective. The share of the columns that each row uses, from a sample; 0 if there are few."""
-    n, positions = prober.space.n, np.flatnonzero(prober.indices >= 0)
+    n, positions = colored.space.n, np.flatnonzero(colored.indices >= 0)
     hits = np.zeros(n)
     is_wide = len(positions) > _WIDTH_TO_PROBE_SINGLY
-    if prober.most(is_wide):
+    if colored.most(is_wide):
         strata = np.arange(_SAMPLES)
         places = ((strata + scatter(strata, 0)) * len(positions) / _SAMPLES).astype(np.int64)
-        groups = np.full(prober.space.n_local, -1)
+        groups = np.full(colored.space.n_local, -1)
         if is_wide:
             groups[positions[places]] = strata
-        hits = np.unpackbits(prober.responses(groups), axis=1, count=n, bitorder="little").sum(axis=0)
+        hits = np.unpackbits(colored.responses(groups), axis=1, count=n, bitorder="little").sum(axis=0)
     return hits / _SAMPLES
 
 
-def detect(prober: Prober, skipped: Mask) -> Pattern | None:
+def detect(colored: ColoredDifferences, skipped: Mask) -> Pattern | None:
     """Collective. The pattern of all rows but the `skipped`; None if a rank cannot store its part."""
-    positions = np.flatnonzero(prober.indices >= 0)
-    width, n = len(positions), prober.space.n
-    widest = max(prober.most(width), 2)
+    positions = np.flatnonzero(colored.indices >= 0)
+    width, n = len(positions), colored.space.n
+    widest = max(colored.most(width), 2)
     pieces = widest if widest <= _WIDTH_TO_PROBE_SINGLY else _PIECES
     block = pieces
     while block < widest:
         block *= pieces
     candidates = Pattern.of(~skipped, np.zeros(n - skipped.sum()))
-    groups = np.full(prober.space.n_local, -1)
+    groups = np.full(colored.space.n_local, -1)
     while block > 1:
         deals = _deal(-(-width // block), int(candidates.counts().max(initial=1)), seed=block)
         block //= pieces
         piece_groups = (deals[:, None] * pieces + np.arange(pieces)).ravel()[: -(-width // block)]
         groups[positions] = np.repeat(piece_groups, block)[:width]
-        candidates = _responding(candidates, pieces, piece_groups, prober.responses(groups))
-        if prober.most(len(candidates.positions) > entry_limit(n)):
+        candidates = _responding(candidates, pieces, piece_groups, colored.responses(groups))
+        if colored.most(len(candidates.positions) > entry_limit(n)):
             return None
     pattern = Pattern(candidates.indptr, positions[candidates.positions])
     if pieces == widest:
         return pattern
     # Some entries only shared a group with a true one. A colouring tells them apart.
-    colors = color(pattern, prober.space.n_local)
-    return _responding(pattern, 1, colors, prober.responses(colors))
+    colors = color(pattern, colored.space.n_local)
+    return _responding(pattern, 1, colors, colored.responses(colors))
 
 
 def _deal(blocks: int, longest_row: int, seed: int) -> Indices:

@@ -7,16 +7,16 @@ import numpy as np
 
 from .._checks import Array, Indices
 from .._control.causes import Cause
+from .._linear.interface import Linearization
+from .._model.system import System
 from .._parallel.runtime import PETSc
-from .._system.interfaces import Point
-from .._system.system import System
 from .assembly import Assembly, PetscMatrix
 from .check import Check, Finding
+from .colored import ColoredDifferences
 from .dense_rows import DenseRows
 from .patterns import Banded, Columns, Pattern
-from .prober import Prober
+from .sparsity import ColoredPattern, extended, survey
 from .supplied import Supplied, joined, positions_of
-from .survey import Survey, extended, survey
 
 # Many colours deserve a warning if few rows cause them, and very many always do.
 _MANY_COLORS, _VERY_MANY_COLORS = 100, 500
@@ -45,14 +45,14 @@ class Jacobian:
     """
 
     def __init__(self, system: System) -> None:
-        self._system, self._team, self._space = system, system.team, system.space
+        self._system, self._collective, self._space = system, system.collective, system.space
         self.version = 0
         self._pattern = Pattern.of([], [])
         self.values: Array = np.zeros(0)
         self._assembly: Assembly | None = None
         self._petsc: tuple[int, PetscMatrix] | None = None
         self._has_warned = self._has_warned_of_colors = False
-        self.forget()
+        self.reset()
 
     @property
     def indptr(self) -> Indices:
@@ -62,27 +62,29 @@ class Jacobian:
     def positions(self) -> Indices:
         return self._pattern.positions
 
-    def forget(self) -> None:
+    def reset(self) -> None:
         """Behave from now on as a new Jacobian would."""
         self._structure: Structure | None = None
-        self._survey: Survey | None = None
+        self._survey: ColoredPattern | None = None
         self._is_first = self._can_grow = True
-        self._has_struggled = False
+        self._was_suspect = False
         self._last_time: float | None = None
 
-    def analyse(self, point: Point) -> Structure:
+    def analyse(self, point: Linearization) -> Structure:
         """Collective. Find the pattern and its colouring, unless they are known."""
         if self._structure is None:
             with self._system.clock.phase("jacobian"):
                 if self._system.problem.jacobian is None:
-                    self._adopt(survey(self._prober, point))
+                    self._adopt(survey(self._colored, point))
                 else:
                     self._call_supplied(point)
                     self._structure = self._measure(self._pattern, 0, 0)
         assert self._structure is not None
         return self._structure
 
-    def evaluate(self, point: Point, struggling: bool = False, enlarged: bool = False) -> Cause | None:
+    def evaluate(
+        self, point: Linearization, jacobian_suspect: bool = False, enlarged: bool = False
+    ) -> Cause | None:
         """Collective. With `enlarged`, use increments that rounding cannot swallow."""
         system = self._system
         is_supplied = system.problem.jacobian is not None
@@ -92,25 +94,27 @@ class Jacobian:
                 "linear=Krylov() with a preconditioner that needs no Jacobian, or give Problem a sparsity or "
                 "jacobian that leaves out the weak couplings"
             )
-        self._has_struggled |= struggling
+        self._was_suspect |= jacobian_suspect
         left = system.clock.switch("jacobian")
         try:
             worked = self._call_supplied(point) if is_supplied else self._difference(point, enlarged)
-            if worked and (struggling or self._is_first) and system.rules.check_jacobian:
+            if worked and (jacobian_suspect or self._is_first) and system.rules.check_jacobian:
                 self._is_first = False
                 worked = self._check(point, enlarged)
         finally:
             system.clock.switch(left)
         return None if worked else Cause.REFUSED
 
-    def evaluate_roughly(self, point: Point, struggling: bool) -> Cause | None:
+    def evaluate_roughly(self, point: Linearization, jacobian_suspect: bool) -> Cause | None:
         """Collective. For a preconditioner. If the last one at this time failed, rounding may have spoilt it.
 
         That happens in the search for initial values, where F can be huge beside the guess's tolerances.
         """
-        is_repeat = struggling and point.t == self._last_time and self._system.rules.increment == "hybrid"
+        is_repeat = (
+            jacobian_suspect and point.t == self._last_time and self._system.rules.increment == "hybrid"
+        )
         self._last_time = point.t
-        return self.evaluate(point, struggling, enlarged=is_repeat)
+        return self.evaluate(point, jacobian_suspect, enlarged=is_repeat)
 
     def assembly(self) -> Assembly:
         """How the entries add up to rows with global columns."""
@@ -128,36 +132,36 @@ class Jacobian:
         return self._petsc[1].fill(assembly.summed(self.values))
 
     @cached_property
-    def _prober(self) -> Prober:
-        return Prober(self._system)
+    def _colored(self) -> ColoredDifferences:
+        return ColoredDifferences(self._system)
 
     @cached_property
     def _supplied(self) -> Supplied:
-        return Supplied(self._system, self._prober.indices)
+        return Supplied(self._system, self._colored.indices)
 
     def _columns_of(self, pattern: Pattern) -> Indices:
         n_local, positions = self._space.n_local, pattern.positions
-        seen = np.append(self._prober.indices, -1)[np.minimum(positions, n_local)]
+        seen = np.append(self._colored.indices, -1)[np.minimum(positions, n_local)]
         return np.where(positions < n_local, seen, positions - n_local)
 
     def _measure(self, pattern: Pattern, colors: int, dense_rows: int) -> Structure:
         size = self._space.size
         distances = np.abs(self._columns_of(pattern) - pattern.rows() - self._space.offset)
-        nonzeros, dense = map(int, self._team.total(len(distances) + dense_rows * size, dense_rows))
-        bandwidth = size - 1 if dense else self._prober.most(distances.max(initial=0))
+        nonzeros, dense = map(int, self._collective.total(len(distances) + dense_rows * size, dense_rows))
+        bandwidth = size - 1 if dense else self._colored.most(distances.max(initial=0))
         return Structure(nonzeros, bandwidth, colors, dense, False)
 
-    def _adopt(self, found: Survey | None) -> None:
+    def _adopt(self, found: ColoredPattern | None) -> None:
         size = self._space.size
         self._survey = found
         if found is None:
             self._structure = Structure(size**2, size - 1, size, 0, True)
             return
-        self._plan = self._prober.plan(found.pattern, found.colors)
+        self._plan = self._colored.plan(found.pattern, found.colors)
         self._colored_values = np.empty(len(found.pattern.positions))
         self._system.stats.colors = colors = self._plan.count
         self._structure = self._measure(found.pattern, colors, int(found.dense_rows.sum()))
-        self._dense = DenseRows(self._prober, found.dense_rows) if self._structure.dense_rows else None
+        self._dense = DenseRows(self._colored, found.dense_rows) if self._structure.dense_rows else None
         if self._dense is None:
             self._change_pattern(found.pattern)
             self.values = self._colored_values
@@ -167,34 +171,34 @@ class Jacobian:
         self.version += 1
 
     def _store(self, pattern: Pattern, values: Array) -> None:
-        if self._prober.most(not pattern.equals(self._pattern)):
+        if self._colored.most(not pattern.equals(self._pattern)):
             self._change_pattern(pattern)
         self.values = values
 
-    def _call_supplied(self, point: Point) -> bool:
+    def _call_supplied(self, point: Linearization) -> bool:
         entries = self._supplied.evaluate(point)
         if entries is not None:
             self._store(*entries)
         return entries is not None
 
-    def _difference(self, point: Point, enlarged: bool) -> bool:
+    def _difference(self, point: Linearization, enlarged: bool) -> bool:
         assert self._survey is not None
-        prober, pattern, values = self._prober, self._survey.pattern, self._colored_values
+        colored, pattern, values = self._colored, self._survey.pattern, self._colored_values
         if self._plan.count > _MANY_COLORS:
             self._warn_of_colors()
-        if not prober.differences(point, pattern, self._plan, values, enlarged):
+        if not colored.differences(point, pattern, self._plan, values, enlarged):
             return False
-        if self._has_struggled or self._space.size <= _SIZE_TO_EXTRAPOLATE:
-            prober.extrapolate(pattern, self._plan, values)
+        if self._was_suspect or self._space.size <= _SIZE_TO_EXTRAPOLATE:
+            colored.extrapolate(pattern, self._plan, values)
         if self._dense is None:
             return True
         indices, block = self._dense.evaluate()
-        positions = positions_of(Columns(self._space, prober.indices), indices)
+        positions = positions_of(Columns(self._space, colored.indices), indices)
         rows, places = np.nonzero(block)
         self._store(*joined(pattern, values, self._dense.rows[rows], positions[places], block[rows, places]))
-        return not self._team.any(not np.isfinite(block).all())
+        return not self._collective.any(not np.isfinite(block).all())
 
-    def _check(self, point: Point, enlarged: bool) -> bool:
+    def _check(self, point: Linearization, enlarged: bool) -> bool:
         """Repair a detected pattern, or warn about the user's. Says whether the values are still good."""
         if self._has_warned or not self._can_grow or (self._survey and self._survey.is_complete):
             return True
@@ -205,10 +209,10 @@ class Jacobian:
             if self._survey is None or self._system.problem.sparsity is not None:
                 self._warn(finding, point)
                 break
-            larger = extended(self._prober, point, self._survey)
+            larger = extended(self._colored, point, self._survey)
             if larger is None:
                 self._can_grow = False
-                self._team.warn(
+                self._collective.warn(
                     "the Jacobian has become too dense to store, and lacks some entries from now on"
                 )
                 break
@@ -217,16 +221,16 @@ class Jacobian:
                 return False
         return True
 
-    def _find_fault(self, point: Point, enlarged: bool) -> Finding | None:
-        prober, found = self._prober, self._survey
-        prober.aim(point, enlarged)
-        with prober.system.forgiving():
+    def _find_fault(self, point: Linearization, enlarged: bool) -> Finding | None:
+        colored, found = self._colored, self._survey
+        colored.aim(point, enlarged)
+        with colored.system.forgiving():
             if found is not None:
-                return Check(prober, found.pattern, self._colored_values, found.dense_rows).missing_entry()
-            far = prober.far_rows if self._space.distributed else np.zeros(self._space.n, dtype=bool)
-            return Check(prober, self._pattern, self.values, far).wrong_entry()
+                return Check(colored, found.pattern, self._colored_values, found.dense_rows).missing_entry()
+            far = colored.far_rows if self._space.distributed else np.zeros(self._space.n, dtype=bool)
+            return Check(colored, self._pattern, self.values, far).wrong_entry()
 
-    def _warn(self, finding: Finding, point: Point) -> None:
+    def _warn(self, finding: Finding, point: Linearization) -> None:
         self._has_warned = True
         entry = f"the derivative of the equation of {finding.equation} with respect to {finding.unknown}"
         fault = (
@@ -234,7 +238,7 @@ class Jacobian:
             if self._survey
             else f"jacobian gives {finding.stated:.6g} for {entry}, not {finding.measured:.6g}"
         )
-        self._team.warn(
+        self._collective.warn(
             f"{fault} (dF/dy + cj dF/dy' at t = {self._system.user_time(point.t):.6g}, cj = {point.cj:.6g}). "
             "Newton's method may converge slowly or fail"
         )
@@ -246,7 +250,7 @@ class Jacobian:
         is_declared = isinstance(self._system.problem.sparsity, str | Banded)
         if is_due and not is_declared and not self._has_warned_of_colors:
             self._has_warned_of_colors = True
-            self._team.warn(
+            self._collective.warn(
                 f"each Jacobian costs {colors} residual calls, because some equations use very many "
                 "unknowns. Give Problem(jacobian=...), use linear=Krylov() with a preconditioner that "
                 'needs no Jacobian, or accept the cost with sparsity="dense"'

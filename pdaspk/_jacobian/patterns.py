@@ -9,7 +9,7 @@ from .. import _checks
 from .._checks import Indices, Mask
 from .._layout.boxes import fold
 from .._layout.space import Space
-from .._problem import Problem
+from .._model.problem import Problem
 
 _ENTRIES_ALWAYS_ALLOWED = 2**24
 _ENTRIES_ALLOWED_PER_ROW = 300

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from .._checks import Indices, Mask
+from .colored import ColoredDifferences
 from .coloring import color
 from .patterns import Pattern, entry_limit
-from .prober import Prober
 
 _LATTICES_PER_PERIOD = 6
 _PERIODS_TRIED = 8
@@ -19,9 +19,9 @@ _PERIODS_TRIED = 8
 class Stencil:
     """`couplings[f, o, g]` says whether the equation of field f uses field g at `offsets[o]`."""
 
-    def __init__(self, prober: Prober) -> None:
-        self._prober = prober
-        space, grid = prober.space, prober.space.grid
+    def __init__(self, colored: ColoredDifferences) -> None:
+        self._colored = colored
+        space, grid = colored.space, colored.space.grid
         self._halo, self._fields = grid.halo, max(len(space.fields), 1)
         self._box, self._haloed = space.shape[: len(grid.shape)], space.local_shape[: len(grid.shape)]
         self.offsets = np.array(
@@ -34,40 +34,40 @@ class Stencil:
 
         Each call moves one field at points a stencil's width apart, so a row that changes has one suspect.
         """
-        prober, period = self._prober, 2 * self._halo + 1
+        colored, period = self._colored, 2 * self._halo + 1
         every = np.arange(self._fields)
         # The field that each field's equation is asked about. Separate fields can all move at once.
         suspects = (
-            [every] if prober.system.has_separate_fields else np.repeat(every[:, None], len(every), axis=1)
+            [every] if colored.system.has_separate_fields else np.repeat(every[:, None], len(every), axis=1)
         )
         for phase in self.offsets + self._halo:
             lattice = tuple(slice(start, None, period) for start in phase)
             for field in suspects:
                 moves: Any = np.zeros((*self._haloed, self._fields), dtype=bool)
                 moves[(*lattice, np.unique(field))] = True
-                changed = (prober.change(moves.ravel()) != 0) & ~skipped
+                changed = (colored.change(moves.ravel()) != 0) & ~skipped
                 changed = changed.reshape(*self._box, self._fields)
                 for o, starts in enumerate(((phase - self._halo - self.offsets) % period).tolist()):
                     rows = changed[tuple(slice(start, None, period) for start in starts)]
                     if rows.any():
                         self.couplings[every, o, field] |= rows.reshape(-1, self._fields).any(axis=0)
-        if prober.team.size > 1:
-            self.couplings = prober.team.comm.allreduce(self.couplings, op=np.logical_or)
+        if colored.collective.size > 1:
+            self.couplings = colored.collective.comm.allreduce(self.couplings, op=np.logical_or)
 
     def pattern(self) -> Pattern | None:
         """Collective. None if a rank cannot store its part."""
-        prober = self._prober
+        colored = self._colored
         points = math.prod(self._box)
         equations, offsets, fields = np.nonzero(self.couplings)
-        if prober.most(points * len(fields) > entry_limit(prober.space.n)):
+        if colored.most(points * len(fields) > entry_limit(colored.space.n)):
             return None
         strides = [math.prod(self._haloed[axis + 1 :]) * self._fields for axis in range(len(self._box))]
-        centres = prober.space.owned_positions()[:: self._fields]
+        centres = colored.space.owned_positions()[:: self._fields]
         pattern = Pattern.of(
             np.tile(np.bincount(equations, minlength=self._fields), points),
             (centres[:, None] + (self.offsets[offsets] @ strides + fields)).ravel(),
         )
-        return pattern.keeping(prober.indices[pattern.positions] >= 0)
+        return pattern.keeping(colored.indices[pattern.positions] >= 0)
 
     def colors(self) -> Indices:
         """The best of some colourings that repeat along a lattice. The number does not depend on the box."""

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from .._checks import Array, Indices
-from .._system.interfaces import Point
-from .._system.system import System
+from .._linear.interface import Linearization
+from .._model.system import System
 from .patterns import Columns, Pattern
 
 
@@ -25,9 +25,9 @@ class Supplied:
         self._full: Pattern | None = None
         self._last: tuple[Pattern, Pattern, Any] | None = None
 
-    def evaluate(self, point: Point) -> tuple[Pattern, Array] | None:
+    def evaluate(self, point: Linearization) -> tuple[Pattern, Array] | None:
         """Collective. None if the function refuses, or gives values that are not finite, on any rank."""
-        system, team = self._system, self._system.team
+        system, collective = self._system, self._system.collective
         system.load(point.y, point.yp)
         matrices = [self._call(point.t, point.cj)]
         held = None
@@ -35,16 +35,16 @@ class Supplied:
             matrices.append(self._call(point.t, 0.0))
             system.load(point.held.astype(float), point.yp)
             held = system.local[0] != 0
-        if team.any(any(matrix is None for matrix in matrices)):
+        if collective.any(any(matrix is None for matrix in matrices)):
             return None
-        with team.together():
+        with collective.together():
             parts = [self._entries(matrix) for matrix in matrices]
         pattern, values = parts[0]
         if held is not None:
             still, slopes = parts[1]
             is_held = np.append(held, False)[np.minimum(still.positions, len(held))]
             pattern, values = joined(pattern, values, still.rows(), still.positions, -slopes * is_held)
-        return None if team.any(not np.isfinite(values).all()) else (pattern, values)
+        return None if collective.any(not np.isfinite(values).all()) else (pattern, values)
 
     def _call(self, t: float, cj: float) -> Any:
         system, returned = self._system, []
@@ -54,7 +54,7 @@ class Supplied:
             # The function may fill the same matrix again. A list of nothing is refused later, by its shape.
             returned.append(matrix.copy() if hasattr(matrix, "copy") else [] if matrix is None else matrix)
 
-        return returned[0] if system.team.guard("jacobian", call) else None
+        return returned[0] if system.collective.guard("jacobian", call) else None
 
     def _entries(self, matrix: Any) -> tuple[Pattern, Array]:
         is_sparse = hasattr(matrix, "tocsr")

@@ -8,8 +8,8 @@ import numpy as np
 
 from .. import _checks
 from .._checks import Array, Indices, Mask
+from .._parallel.collective import Collective
 from .._parallel.runtime import MPI
-from .._parallel.team import Team
 from .boxes import Boxes, cut_into_boxes, fold
 from .space import Space
 
@@ -34,14 +34,14 @@ class Grid:
         comm: MPI.Comm | None = None,
     ) -> None:
         self.comm = communicator(comm)
-        team = Team(self.comm)
-        with team.together():
+        collective = Collective(self.comm)
+        with collective.together():
             self.shape = _shape(shape)
             self.fields = _field_names(fields)
             self.boundary = _boundaries(boundary, len(self.shape))
             self.bounds = _bounds(bounds, len(self.shape))
             self.halo = _checks.integer("halo", halo, 0)
-        team.require_same(
+        collective.require_same(
             shape=self.shape, fields=self.fields, boundary=self.boundary, bounds=self.bounds, halo=self.halo
         )
         self._boxes = cut_into_boxes(self.shape, self.comm)

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from .. import _checks
+from .._parallel.collective import Collective
 from .._parallel.runtime import MPI
-from .._parallel.team import Team
 from .space import Space
 
 
@@ -29,13 +29,13 @@ class PartitionSpace(Space):
 
     def __init__(self, partition: Partition, comm: MPI.Comm) -> None:
         """Collective."""
-        team = Team(comm)
-        with team.together():
+        collective = Collective(comm)
+        with collective.together():
             n = _checks.integer("n_local", partition.n_local, 0)
             ghosts = _checks.indices("ghosts", partition.ghosts)
         super().__init__(comm, (n,))
         self._distribute()
-        with team.together():
+        with collective.together():
             outside = ghosts[(ghosts < 0) | (ghosts >= self.size)]
             if outside.size:
                 raise ValueError(f"ghost {outside[0]} is out of range: there are {self.size} unknowns")

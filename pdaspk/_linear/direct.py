@@ -10,8 +10,7 @@ from .._control.causes import Cause
 from .._jacobian.assembly import PARALLEL_PACKAGES, equilibrate, parallel_packages
 from .._jacobian.jacobian import Jacobian
 from .._jacobian.patterns import Pattern
-from .._system.interfaces import Point
-from .._system.system import System
+from .._model.system import System
 from .factors import (
     Factors,
     MumpsFactors,
@@ -20,6 +19,7 @@ from .factors import (
     lapack_choice,
     one_rank_factors,
 )
+from .interface import Linearization
 from .singularity import explain
 
 _SERIAL_PACKAGES = ("dense", "band", "superlu")
@@ -65,8 +65,8 @@ class DirectSolver:
         self._scales = np.ones(system.space.n)
         self._is_factored = self._has_warned = False
 
-    def setup(self, point: Point, struggling: bool = False) -> Cause | None:
-        cause = self._jacobian.evaluate(point, struggling) or self._factor()
+    def setup(self, point: Linearization, jacobian_suspect: bool = False) -> Cause | None:
+        cause = self._jacobian.evaluate(point, jacobian_suspect) or self._factor()
         system = self._system
         can_rescue = system.rules.increment == "hybrid" and system.problem.jacobian is None
         # Rounding may have swallowed a small increment, or the pattern may lack an entry.
@@ -75,7 +75,7 @@ class DirectSolver:
         self._is_factored = cause is None
         return cause
 
-    def solve(self, point: Point, right_side: Array, solution: Array, tolerance: float) -> bool:
+    def solve(self, point: Linearization, right_side: Array, solution: Array, tolerance: float) -> bool:
         if self._is_factored:
             left = self._system.clock.switch("linear")
             self._solve(right_side, self._scales, solution)
@@ -84,11 +84,11 @@ class DirectSolver:
             solution.fill(np.nan)
         return self._is_factored
 
-    def approximate(self, point: Point, right_side: Array, solution: Array) -> None:
+    def approximate(self, point: Linearization, right_side: Array, solution: Array) -> None:
         self.solve(point, right_side, solution, 0.0)
 
-    def forget(self) -> None:
-        self._jacobian.forget()
+    def reset(self) -> None:
+        self._jacobian.reset()
         self._version, self._is_factored = -1, False
 
     def singularity(self) -> str:
@@ -104,7 +104,7 @@ class DirectSolver:
             has_rows = equilibrate(
                 jacobian.indptr, self._assembly.slots, jacobian.values, self._scales, self._values
             )
-            singular = system.team.any(not has_rows) or system.team.any(
+            singular = system.collective.any(not has_rows) or system.collective.any(
                 not self._factors.factor(self._values)
             )
         finally:
@@ -131,7 +131,7 @@ class DirectSolver:
             package = next(iter(parallel_packages()), None)
             if package is None and not is_serial and not self._has_warned:
                 self._has_warned = True
-                system.team.warn(
+                system.collective.warn(
                     "this PETSc has neither MUMPS nor SuperLU_DIST, so rank 0 factorises the Jacobian "
                     "alone. For a solve that scales, use a PETSc with one of them, or linear=Krylov()"
                 )

@@ -8,9 +8,9 @@ import numpy as np
 
 from .._checks import Array, Indices
 from .._jacobian.assembly import PetscMatrix, PetscSolver
-from .._jacobian.lapack import BandFactors, DenseFactors
 from .._jacobian.patterns import Pattern
-from .._system.system import System
+from .._model.system import System
+from .lapack import BandFactors, DenseFactors
 
 # Half-bandwidths, a size, and shares of the storage that the entries fill.
 _NARROW_BAND = 50
@@ -106,7 +106,7 @@ class GatheredFactors:
     """Rank 0 factorises a distributed matrix alone. Every method is collective."""
 
     def __init__(self, system: System, rows: Pattern, package: str | None) -> None:
-        self._comm, self._counts = system.team.comm, np.diff(system.space.offsets)
+        self._comm, self._counts = system.collective.comm, np.diff(system.space.offsets)
         pieces = self._comm.gather((rows.counts(), rows.positions))
         self._whole: Factors | None = None
         if pieces is not None:
@@ -156,7 +156,7 @@ class PetscFactors:
 
     def _is_accurate(self) -> bool:
         error = (self._solver or self._create_solver()).backward_error()
-        return not self._system.team.any(not error < _LARGEST_BACKWARD_ERROR)
+        return not self._system.collective.any(not error < _LARGEST_BACKWARD_ERROR)
 
     def _drop_solver(self) -> None:
         """A PC remembers its failure, and its analysis was made for the values that failed."""
@@ -228,10 +228,10 @@ class SuperLUDistFactors(PetscFactors):
                 return True
         self._drop_solver()
         self._fallback = self._fallback or one_rank_factors(system, self._rows, "superlu")
-        regular = not system.team.any(not self._fallback.factor(values))
+        regular = not system.collective.any(not self._fallback.factor(values))
         if regular and not self._has_warned:
             self._has_warned = True
-            system.team.warn(
+            system.collective.warn(
                 "this Jacobian needs more pivoting than SuperLU_DIST does, so one rank factorises it alone. "
                 "A PETSc with MUMPS would do it in parallel"
             )

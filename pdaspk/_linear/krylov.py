@@ -10,13 +10,13 @@ from .._control.causes import Cause
 from .._control.controller import KRYLOV_STALE_RATIO
 from .._control.rules import NEWTON_TOLERANCE
 from .._control.staleness import Staleness
+from .._model.system import System
 from .._parallel.runtime import PETSc
 from .._parallel.threads import use_one_blas_thread
-from .._system.interfaces import Point, Preconditioner
-from .._system.system import System
-from ..preconditioners._choose import build_preconditioner, check_preconditioner
 from .gmres import TruncatedGmres
+from .interface import Linearization, Preconditioner
 from .krylov_operator import ScaledOperator, unscale
+from .preconditioners.choose import build_preconditioner, check_preconditioner
 
 # How far a solve that measures the preconditioner's scale tries to reduce its residual, and how far it must.
 _MEASURING_REDUCTION, _LEAST_REDUCTION = 0.1, 0.9
@@ -116,13 +116,13 @@ class KrylovSolver:
     def is_stale(self) -> bool:
         return self._staleness.is_stale and self.has_setup and not self._system.rules.original_krylov
 
-    def setup(self, point: Point, struggling: bool = False) -> Cause | None:
+    def setup(self, point: Linearization, jacobian_suspect: bool = False) -> Cause | None:
         self._solves_until_measurement, self._setup_cj = 0, point.cj
         self._staleness.reset()
         with self._system.clock.phase("setup"):
-            return self._preconditioner.setup(point, struggling)
+            return self._preconditioner.setup(point, jacobian_suspect)
 
-    def solve(self, point: Point, right_side: Array, solution: Array, tolerance: float) -> bool:
+    def solve(self, point: Linearization, right_side: Array, solution: Array, tolerance: float) -> bool:
         system, operator = self._system, self._operator
         left = system.clock.switch("linear")
         operator.point = point
@@ -146,16 +146,16 @@ class KrylovSolver:
         system.clock.switch(left)
         return converged
 
-    def approximate(self, point: Point, right_side: Array, solution: Array) -> None:
+    def approximate(self, point: Linearization, right_side: Array, solution: Array) -> None:
         self._operator.apply(point, right_side, solution)
 
-    def forget(self) -> None:
+    def reset(self) -> None:
         self._amplification, self._solves_until_measurement = 1.0, 0
-        self._preconditioner.forget()
+        self._preconditioner.reset()
 
     def _measure_and_iterate(self, goal: float, right_side: Array) -> bool:
         size = self._right_side.norm()
-        if size == 0 and self._system.team.any(right_side.any()):
+        if size == 0 and self._system.collective.any(right_side.any()):
             return False  # The preconditioner has lost the residual.
         if not 0 < size < math.inf:
             return self._iterate(goal)

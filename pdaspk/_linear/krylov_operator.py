@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 
 from .._checks import Array, Mask
+from .._model.system import System
 from .._parallel.jit import kernel
-from .._system.interfaces import Point, Preconditioner
-from .._system.system import System
+from .interface import Linearization, Preconditioner
 
 
 class ScaledOperator:
     """The context of a PETSc shell matrix. Set `point` for the time of a solve."""
 
-    point: Point
+    point: Linearization
 
     def __init__(self, system: System, preconditioner: Preconditioner) -> None:
         self._system, self.preconditioner = system, preconditioner
@@ -45,7 +45,7 @@ class ScaledOperator:
         self.apply(self.point, r, out)
         _divide(out, factor, self.point.weights)
 
-    def apply(self, point: Point, r: Array, z: Array) -> None:
+    def apply(self, point: Linearization, r: Array, z: Array) -> None:
         """Collective."""
         system = self._system
         left = system.clock.switch("preconditioner")

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._checks import Array, Indices
 from .._jacobian.assembly import Assembly
-from .._system.system import System
+from .._model.system import System
 
 _MOST_NAMED = 5
 _LARGEST_GATHERED = 200_000
@@ -18,17 +18,19 @@ def explain(system: System, assembly: Assembly, values: Array) -> str:
     """Collective. `values` are the entries of `assembly`, with rows scaled."""
     import scipy.sparse
 
-    space, team = system.space, system.team
+    space, collective = system.space, system.collective
     rows = scipy.sparse.csr_matrix(
         (values, assembly.columns, assembly.indptr), (space.n, space.size), copy=True
     )
     rows.eliminate_zeros()
     if space.distributed and space.size > _LARGEST_GATHERED:
         empty = np.flatnonzero(np.diff(rows.indptr) == 0)[:_MOST_NAMED] + space.offset
-        verdict = _verdict(np.concatenate(team.comm.allgather(empty)), empty[:0])
+        verdict = _verdict(np.concatenate(collective.comm.allgather(empty)), empty[:0])
     else:
-        pieces = team.comm.gather(rows) if space.distributed else [rows]
-        verdict = team.broadcast(_diagnose(scipy.sparse.vstack(pieces).tocsr()) if team.rank == 0 else None)
+        pieces = collective.comm.gather(rows) if space.distributed else [rows]
+        verdict = collective.broadcast(
+            _diagnose(scipy.sparse.vstack(pieces).tocsr()) if collective.rank == 0 else None
+        )
     text, equations, unknowns = verdict
     return text.format(equations=_names(system, equations), unknowns=_names(system, unknowns))
 
@@ -71,5 +73,5 @@ def _names(system: System, indices: Indices) -> str:
     space = system.space
     names = [space.describe(i) for i in indices[:_MOST_NAMED] - space.offset if 0 <= i < space.n]
     if space.distributed:
-        names = [name for some in system.team.comm.allgather(names) for name in some]
+        names = [name for some in system.collective.comm.allgather(names) for name in some]
     return ", ".join(names) + (" and others" if len(indices) > _MOST_NAMED else "")

@@ -50,7 +50,7 @@ def require_real_double_petsc() -> None:
     if PETSc.ScalarType is not np.float64:
         raise RuntimeError(
             f"pdaspk needs a PETSc built for real double precision, but this one has "
-            f"{np.dtype(PETSc.ScalarType)}. Point PETSC_DIR at another build."
+            f"{np.dtype(PETSc.ScalarType)}. Linearization PETSC_DIR at another build."
         )
 
 

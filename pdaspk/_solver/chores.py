@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from .._io.checkpoint import Alarm, Checkpoint
+from .._io.checkpoint import Checkpoint, CheckpointTrigger
 from .._io.output import Output
 from .._io.paths import ask_first_rank, check_path, located, require_writable
 from .._io.progress import Progress
-from .._parallel.team import Team
+from .._parallel.collective import Collective
 from ..errors import WriteError
 from .outputs import Schedule
 from .run import Run
@@ -26,19 +26,19 @@ log = logging.getLogger("pdaspk")
 class Wishes:
     """The options `output`, `checkpoint` and `progress`, checked. Creating one is collective."""
 
-    def __init__(self, team: Team, keywords: dict[str, Any]) -> None:
-        with team.together():
+    def __init__(self, collective: Collective, keywords: dict[str, Any]) -> None:
+        with collective.together():
             self.output = _as(Output, keywords.get("output"))
             self.checkpoint = _as(Checkpoint, keywords.get("checkpoint"))
             progress = keywords.get("progress")
             if not isinstance(progress, bool | np.bool_ | None):
                 raise TypeError(f"progress must be True, False or None, not {progress!r}")
-        self.progress = bool(progress) and team.rank == 0
+        self.progress = bool(progress) and collective.rank == 0
         self.checkpoint_path, self.resumes = None, False
-        if team.size > 1:
-            team.require_same(output=_shared(self.output), checkpoint=_shared(self.checkpoint))
+        if collective.size > 1:
+            collective.require_same(output=_shared(self.output), checkpoint=_shared(self.checkpoint))
         if self.checkpoint is not None:
-            self.checkpoint_path, self.resumes = ask_first_rank(team, self._find_checkpoint)
+            self.checkpoint_path, self.resumes = ask_first_rank(collective, self._find_checkpoint)
 
     def _find_checkpoint(self) -> tuple[Path, bool]:
         path = located(Path(self.checkpoint.path))
@@ -66,7 +66,7 @@ class Chores:
 
             self._writer = Writer(system, wishes.output, bookmark, folder)
             self._require_apart(wishes.checkpoint_path)
-        self._alarm = None if wishes.checkpoint is None else Alarm(system, wishes.checkpoint)
+        self._trigger = None if wishes.checkpoint is None else CheckpointTrigger(system, wishes.checkpoint)
         self._progress = Progress(run.options.start, run.options.end) if wishes.progress else None
         self._last_row: float | None = None if bookmark is None else bookmark["last_row"]
         self._has_begun = False
@@ -82,7 +82,7 @@ class Chores:
         if self._writer is not None and self._writer.is_new:
             self._last_row = None
         # Before the output file exists, so that after any kill the same script can take that file up again.
-        if self._alarm is not None and (not self._wishes.resumes or (self._writer and self._writer.is_new)):
+        if self._trigger is not None and (not self._wishes.resumes or (self._writer and self._writer.is_new)):
             self._write_checkpoint()
 
     def before_events(self, t: float) -> None:
@@ -102,20 +102,20 @@ class Chores:
 
     def after_events(self) -> None:
         """This may change the status to "interrupted"."""
-        run, alarm, steps = self._run, self._alarm, self._run.system.stats.steps
+        run, trigger, steps = self._run, self._trigger, self._run.system.stats.steps
         left = run.system.clock.switch("output")
         if self._writer is not None:
             self._writer.note_events(run.course.events)
         if run.status != "running":
             self._end_output()
-            if alarm is not None:
+            if trigger is not None:
                 self._write_checkpoint()
-        elif alarm is not None and steps != self._checked_steps and alarm.is_due(steps):
-            if reason := alarm.reason_to_stop():
+        elif trigger is not None and steps != self._checked_steps and trigger.is_due(steps):
+            if reason := trigger.reason_to_stop():
                 run.status = "interrupted"
             self._write_checkpoint()
             if reason:
-                run.system.team.warn(
+                run.system.collective.warn(
                     f"stopped by {reason} at t = {run.t}, and saved {self._wishes.checkpoint_path}"
                 )
         self._checked_steps = steps
@@ -123,13 +123,13 @@ class Chores:
         run.system.clock.switch(left)
 
     def save(self, path: Any) -> None:
-        team = self._run.system.team
-        with team.together():
+        collective = self._run.system.collective
+        with collective.together():
             given = check_path("path", path)
-        team.require_same(path=given)
-        place = ask_first_rank(team, lambda: located(given))
+        collective.require_same(path=given)
+        place = ask_first_rank(collective, lambda: located(given))
         self._require_apart(place)
-        ask_first_rank(team, lambda: require_writable("the checkpoint", place))
+        ask_first_rank(collective, lambda: require_writable("the checkpoint", place))
         self._save(place)
 
     def fail(self) -> None:
@@ -150,8 +150,8 @@ class Chores:
         """Not collective."""
         if self._writer is not None:
             self._writer.release()
-        if self._alarm is not None:
-            self._alarm.stop_listening()
+        if self._trigger is not None:
+            self._trigger.stop_listening()
 
     def _write_rows(self, times: list[float]) -> None:
         assert self._writer is not None
@@ -174,10 +174,10 @@ class Chores:
             self._writer.report(self._run.status)
 
     def _write_checkpoint(self) -> None:
-        assert self._alarm is not None and self._wishes.checkpoint_path is not None
+        assert self._trigger is not None and self._wishes.checkpoint_path is not None
         began = monotonic()
         self._save(self._wishes.checkpoint_path)
-        self._alarm.written(monotonic() - began)
+        self._trigger.written(monotonic() - began)
 
     def _save(self, path: Path) -> None:
         run, bookmark = self._run, None
@@ -186,7 +186,7 @@ class Chores:
                 self._writer.report(run.status, durable=True)
                 bookmark = self._writer.bookmark(path.parent) | {"last_row": self._last_row}
             save(run, path, bookmark)
-        if run.system.team.rank == 0:
+        if run.system.collective.rank == 0:
             log.info("saved %s at t = %s", path, run.t)
 
     def _require_apart(self, checkpoint: Path | None) -> None:

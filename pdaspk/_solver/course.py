@@ -6,18 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from .._bdf.stepper import Stepper
 from .._checks import Array
 from .._control.controller import State
 from .._control.roots import Root
-from .._events.event import check_events
-from .._events.watcher import Watcher
-from .._failures.explain import explain, too_many_steps, warn_of_creeping
+from .._diagnostics.steps import explain, too_many_steps, warn_of_creeping
 from .._initial.initializer import Initializer
 from .._initial.options import Initial, check_initial
-from .._linear.default import build_linear
+from .._integrator.event import check_events
+from .._integrator.locator import EventLocator
+from .._integrator.stepper import Stepper
+from .._linear.policy import build_linear
+from .._model.system import System, read_only
 from .._result import Occurrence
-from .._system.system import System, read_only
 from ..errors import CallbackError, HighIndexError, InitializationError
 from .options import Options
 
@@ -32,19 +32,19 @@ class Course:
 
     def __init__(self, system: System, options: Options) -> None:
         self.system, self.options = system, options
-        with system.team.together():
+        with system.collective.together():
             events, self._initial = check_events(options.given.events), check_initial(options.given.initial)
         kinds = [(event.direction, event.terminal, event.action is None, event.reduce) for event in events]
         # A residual may jump at the very start or end too, where the options keep no breakpoint.
         self._jumps_at_ends = np.isin([options.start, options.end], options.given.breakpoints).tolist()
-        system.team.require_same(events=kinds, initial=self._initial, breakpoints=self._jumps_at_ends)
+        system.collective.require_same(events=kinds, initial=self._initial, breakpoints=self._jumps_at_ends)
         self.linear = build_linear(system, options.given.linear)
         self.stepper = Stepper(system, self.linear, options.tolerances, options.limits, options.constraints)
         self.history = self.stepper.history
         self.horizon = self.stop = self._origin = self._arrived = options.start
         self.events: list[Occurrence] = []
         self._initializer = Initializer(system, self.linear, options.tolerances, options.constraints)
-        self._watcher = Watcher(system, events, self.history, options.end) if events else None
+        self._locator = EventLocator(system, events, self.history, options.end) if events else None
         self._halt: Root | None = (
             None  # A terminal root at the horizon. Going on from it takes a fresh start.
         )
@@ -62,8 +62,8 @@ class Course:
             if self._initial is not None:
                 self._initializer.run(self._initial, t, y, yp, self._span(), has_yp=problem.yp0 is not None)
             self._start(t, y, yp)
-            if self._watcher:
-                self._watcher.begin(t)
+            if self._locator:
+                self._locator.begin(t)
         except CallbackError as error:
             _preface(error, f"at the start, t = {t:.10g}")
             raise
@@ -73,7 +73,7 @@ class Course:
         try:
             if self._halt or self.horizon == self.stop:
                 self._restart(*self._state(self.horizon), self._halt)
-                if self._watcher and self._watcher.pending:
+                if self._locator and self._locator.pending:
                     return
             self._step()
         except CallbackError as error:
@@ -82,11 +82,11 @@ class Course:
 
     def arrive(self, t: float) -> bool:
         """Report and act on the events up to `t`, once its outputs are recorded. True if one is terminal."""
-        watcher, is_terminal, self._arrived = self._watcher, False, t
-        while watcher and watcher.pending and (t - watcher.pending[0].t) * self.options.direction >= 0:
-            root = watcher.pending.pop(0)
+        locator, is_terminal, self._arrived = self._locator, False, t
+        while locator and locator.pending and (t - locator.pending[0].t) * self.options.direction >= 0:
+            root = locator.pending.pop(0)
             try:
-                is_terminal |= self._happen(root, watcher)
+                is_terminal |= self._happen(root, locator)
             except CallbackError as error:
                 _preface(error, f"at the event at t = {root.t:.10g}")
                 raise
@@ -99,7 +99,7 @@ class Course:
             "arrived": self._arrived,
             "horizon": self.horizon,
             "halt": self._halt and list(self._halt),
-            "watcher": self._watcher and self._watcher.snapshot(),
+            "watcher": self._locator and self._locator.snapshot(),
         }
 
     def resume(self, snapshot: dict[str, Any], state: State | None) -> None:
@@ -107,7 +107,7 @@ class Course:
         history, options = self.history, self.options
         # A history that ends on a breakpoint belongs to the segment before it.
         self._open_segment(snapshot["origin"], math.nextafter(history.t, history.t - history.h))
-        self.linear.forget()
+        self.linear.reset()
         self._initializer = Initializer(self.system, self.linear, options.tolerances, options.constraints)
         self._choose_tested(history.t, *self._state(history.t))
         if (self.stop - history.t) * options.direction > 0:
@@ -117,13 +117,13 @@ class Course:
                 self.stepper.resume(state)
             else:
                 self.stepper.start(self.stop)
-        watcher, saved, self._arrived = self._watcher, snapshot["watcher"], snapshot["arrived"]
+        locator, saved, self._arrived = self._locator, snapshot["watcher"], snapshot["arrived"]
         self.horizon, self._halt = history.t, None
-        if watcher and saved and len(saved["sides"]["values"]) == len(watcher.events):
-            watcher.resume(saved)
+        if locator and saved and len(saved["sides"]["values"]) == len(locator.events):
+            locator.resume(saved)
             self.horizon, self._halt = snapshot["horizon"], snapshot["halt"] and Root(*snapshot["halt"])
-        elif watcher:  # These are not the saved run's events.
-            watcher.begin(self._arrived)
+        elif locator:  # These are not the saved run's events.
+            locator.begin(self._arrived)
             if self._arrived != history.t:
                 self._search()
         if (self.horizon - options.end) * options.direction > 0:
@@ -142,22 +142,22 @@ class Course:
 
     def _search(self) -> None:
         root = None
-        if self._watcher:
+        if self._locator:
             left = self.system.clock.switch("events")
-            root = self._watcher.search(self.stop)
+            root = self._locator.search(self.stop)
             self.system.clock.switch(left)
         self.horizon = self.history.t if root is None else root.t
 
-    def _happen(self, root: Root, watcher: Watcher) -> bool:
+    def _happen(self, root: Root, locator: EventLocator) -> bool:
         y, yp = self._state(root.t)
         before = [read_only(values.copy(), self.system.space.shape) for values in (y, yp)]
         fired = [i for i, way in enumerate(root.fired) if way]
         self.events += [Occurrence(root.t, i, root.fired[i], *before) for i in fired]
-        is_terminal = any(watcher.events[i].terminal for i in fired)
-        if acting := [i for i in fired if watcher.events[i].action]:
+        is_terminal = any(locator.events[i].terminal for i in fired)
+        if acting := [i for i in fired if locator.events[i].action]:
             with self.system.clock.phase("events"):
                 for i in acting:
-                    watcher.functions.act(i, root.t, y, yp, self.options.constraints)
+                    locator.functions.act(i, root.t, y, yp, self.options.constraints)
             self._restart(y, yp, root)
         elif is_terminal:
             self._halt = root
@@ -165,8 +165,8 @@ class Course:
 
     def _restart(self, y: Array, yp: Array, root: Root | None) -> None:
         """Make consistent values at the horizon (`root`, or else a breakpoint), and start from them."""
-        t, watcher, self._halt = self.horizon, self._watcher, None
-        acted = watcher.functions.at(t, y, yp) if watcher and root else []
+        t, locator, self._halt = self.horizon, self._locator, None
+        acted = locator.functions.at(t, y, yp) if locator and root else []
         self._open_segment(t, t)
         try:
             self._initializer.run(Initial(), t, y, yp, self._span(), is_restart=True)
@@ -174,9 +174,9 @@ class Course:
             _preface(error, f"after {'an event' if root else 'a breakpoint'}")
             raise
         self._start(t, y, yp)
-        if watcher:
+        if locator:
             attempt = self.stepper.attempt
-            watcher.restart(root, acted, attempt.h if attempt else math.copysign(0.0, self.options.direction))
+            locator.restart(root, acted, attempt.h if attempt else math.copysign(0.0, self.options.direction))
 
     def _start(self, t: float, y: Array, yp: Array) -> None:
         self.history.restart(t, y, yp)
@@ -191,7 +191,9 @@ class Course:
             algebraic = self._initializer.algebraic(t, y, yp)
             untested = algebraic if isinstance(untested, str) else untested
             self.stepper.tested = ~untested
-            self.stepper.controller.expects_index_three = self.system.team.any((untested & ~algebraic).any())
+            self.stepper.controller.expects_index_three = self.system.collective.any(
+                (untested & ~algebraic).any()
+            )
 
     def _open_segment(self, origin: float, t: float) -> None:
         """Aim for the first breakpoint after `t`. The residual never sees one, so `<` and `<=` are alike."""

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from .._io.archive import Archive
-from .._parallel.team import Team
-from .._problem import Problem
+from .._model.problem import Problem
+from .._parallel.collective import Collective
 
 # Initial values that are computed again, on other ranks or another machine, may differ by this much:
 # relative to themselves, and to the largest of them.
@@ -15,7 +15,7 @@ _RELATIVE, _OF_LARGEST = 1e-10, 1e-14
 _WORDS = {"layout": "layout", "shape": "shape", "boundary": "boundaries", "names": "names' checksum"}
 
 
-def fingerprint(problem: Problem, team: Team) -> dict[str, Any]:
+def fingerprint(problem: Problem, collective: Collective) -> dict[str, Any]:
     """Collective. All but the initial values, which are saved in full."""
     space, grid = problem._space, problem._space.grid
     is_split = space.distributed and grid is None
@@ -24,23 +24,23 @@ def fingerprint(problem: Problem, team: Team) -> dict[str, Any]:
     return {
         "layout": type(problem.layout).__name__.lower() if problem.layout else "none",
         "shape": list(space.global_shape),
-        "names": team.comm.allreduce(checksum) if is_split else checksum,
+        "names": collective.comm.allreduce(checksum) if is_split else checksum,
         "boundary": grid and list(grid.boundary),
         "bounds": grid and [list(pair) for pair in grid.bounds],
     }
 
 
-def require_same_problem(archive: Archive, problem: Problem, team: Team) -> None:
+def require_same_problem(archive: Archive, problem: Problem, collective: Collective) -> None:
     """Collective."""
-    saved, ours = archive.record["problem"], fingerprint(problem, team)
+    saved, ours = archive.record["problem"], fingerprint(problem, collective)
     for key, words in _WORDS.items():
         if saved[key] != ours[key]:
             raise mismatch(archive, f"it has the {words} {saved[key]}, and this one {ours[key]}")
     if ours["bounds"] and not np.allclose(saved["bounds"], ours["bounds"], rtol=_RELATIVE, atol=0):
         raise mismatch(archive, f"it has the bounds {saved['bounds']}, and this one {ours['bounds']}")
     (saved_y0,), y0 = archive.read("y0"), problem.y0.ravel()
-    largest = team.largest(float(np.abs(saved_y0).max(initial=0.0)))
-    with team.together():
+    largest = collective.largest(float(np.abs(saved_y0).max(initial=0.0)))
+    with collective.together():
         wrong = np.flatnonzero(~np.isclose(y0, saved_y0, rtol=_RELATIVE, atol=_OF_LARGEST * largest))
         if wrong.size:
             i = wrong[0]

@@ -9,13 +9,13 @@ from .. import _checks
 from .._checks import Array, Mask
 from .._initial.initializer import Initializer
 from .._initial.options import check_initial
-from .._linear.default import build_linear
+from .._linear.policy import build_linear
+from .._model.problem import Problem
+from .._model.system import System
+from .._model.tolerances import DEFAULT_ATOL, DEFAULT_RTOL
+from .._parallel.collective import Collective
 from .._parallel.runtime import mark_agreed
-from .._parallel.team import Team
-from .._problem import Problem
 from .._result import Stats
-from .._system.system import System
-from .._system.tolerances import DEFAULT_ATOL, DEFAULT_RTOL
 from ..errors import SolverError
 from .options import Options
 
@@ -50,11 +50,11 @@ def initialize(
     """
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be a pdaspk.Problem, not {type(problem).__name__}")
-    team = Team(problem.comm)
-    with team.together():
+    collective = Collective(problem.comm)
+    with collective.together():
         start, method = _checks.real_number("t0", t0), check_initial(initial)
         end = start + max(1.0, abs(start)) if t_end is None else _checks.real_number("t_end", t_end)
-    team.require_same(initial=method)
+    collective.require_same(initial=method)
     given = {"rtol": rtol, "atol": atol, "linear": linear, "constraints": constraints, "preset": preset}
     options = Options(problem, (start, end), given)
     y = problem.y0.flatten()
@@ -68,7 +68,7 @@ def initialize(
         initializer.run(method, start, y, yp, end - start, has_yp=problem.yp0 is not None)
         algebraic = initializer.algebraic(start, y, yp).copy()
     except (SolverError, ValueError, TypeError) as error:  # These are raised on all ranks.
-        mark_agreed(error, team.rank)
+        mark_agreed(error, collective.rank)
         system.close()
         raise
     system.close()

@@ -4,12 +4,12 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from .._events.event import check_events
+from .._integrator.event import check_events
 from .._io.archive import Archive
 from .._io.paths import ask_first_rank, check_path, located
-from .._parallel.team import Team
-from .._problem import Problem
-from .._system.system import System
+from .._model.problem import Problem
+from .._model.system import System
+from .._parallel.collective import Collective
 from ..errors import SolverError
 from .chores import Chores, Wishes
 from .course import Course
@@ -27,7 +27,7 @@ class Opening:
     def __init__(self, problem: Problem) -> None:
         if not isinstance(problem, Problem):
             raise TypeError(f"problem must be a pdaspk.Problem, not {type(problem).__name__}")
-        self._problem, self._team = problem, Team(problem.comm)
+        self._problem, self._collective = problem, Collective(problem.comm)
         self._system: System | None = None
         self._archive: Archive | None = None
         self._is_asked_for = False
@@ -35,7 +35,7 @@ class Opening:
     def start(self, t_span: Any, keywords: dict[str, Any]) -> None:
         if isinstance(keywords.get("events"), Iterator):  # They are looked at more than once.
             keywords = keywords | {"events": list(keywords["events"])}
-        options, wishes = Options(self._problem, t_span, keywords), Wishes(self._team, keywords)
+        options, wishes = Options(self._problem, t_span, keywords), Wishes(self._collective, keywords)
         self._system = system = System(self._problem, options.rules)
         if wishes.resumes and self._archive is None:
             self._read(wishes.checkpoint_path)
@@ -52,11 +52,11 @@ class Opening:
         self.has_chores = bool(wishes.output or wishes.checkpoint or wishes.progress)
 
     def load(self, path: Any, overrides: dict[str, Any]) -> None:
-        wishes = Wishes(self._team, overrides)
-        with self._team.together():
+        wishes = Wishes(self._collective, overrides)
+        with self._collective.together():
             given = check_path("path", path)
-        self._team.require_same(path=given)
-        source = ask_first_rank(self._team, lambda: located(given))
+        self._collective.require_same(path=given)
+        source = ask_first_rank(self._collective, lambda: located(given))
         self._is_asked_for = not wishes.resumes or wishes.checkpoint_path == source
         archive = self._read(source if self._is_asked_for else wishes.checkpoint_path)
         self.start(*keywords_from(archive, overrides))
@@ -83,14 +83,14 @@ class Opening:
             self._system.close()
 
     def _read(self, path: Any) -> Archive:
-        self._archive = archive = Archive(self._team, self._problem._space, path)
-        require_same_problem(archive, self._problem, self._team)
+        self._archive = archive = Archive(self._collective, self._problem._space, path)
+        require_same_problem(archive, self._problem, self._collective)
         return archive
 
     def _warn_of_actions(self) -> None:
         events, fired = check_events(self.run.options.given.events), self.run.course.events
         if count := sum(bool(events[event.index].action) for event in fired if event.index < len(events)):
-            self._team.warn(
+            self._collective.warn(
                 f"{count} event action(s) ran before the checkpoint. What they did to y is saved; if they "
                 "changed the model, restore that from Solver.result().events before stepping"
             )
@@ -102,4 +102,4 @@ class Opening:
         message = f"the run in {archive.path} {what} at t = {run.t}; delete that file to start afresh"
         if changed := changed_settings(run, archive):
             message += f". Up to there it had other values of {', '.join(changed)}"
-        self._team.warn(message)
+        self._collective.warn(message)

@@ -12,11 +12,11 @@ from .._control.coefficients import HIGHEST_ORDER
 from .._control.controller import Limits
 from .._control.rules import PRESETS, ROUNDOFF
 from .._jacobian.patterns import check_sparsity
-from .._linear.default import check_linear
-from .._parallel.team import Team
-from .._problem import Problem, digest
-from .._system.constraints import SignConstraints
-from .._system.tolerances import DEFAULT_ATOL, DEFAULT_RTOL, Tolerances
+from .._linear.policy import check_linear
+from .._model.constraints import SignConstraints
+from .._model.problem import Problem, digest
+from .._model.tolerances import DEFAULT_ATOL, DEFAULT_RTOL, Tolerances
+from .._parallel.collective import Collective
 
 
 @dataclass
@@ -48,8 +48,8 @@ class Options:
     def __init__(self, problem: Problem, t_span: Any, keywords: dict[str, Any]) -> None:
         if not isinstance(problem, Problem):
             raise TypeError(f"problem must be a pdaspk.Problem, not {type(problem).__name__}")
-        team = Team(problem.comm)
-        with team.together():
+        collective = Collective(problem.comm)
+        with collective.together():
             self.given = given = _named(keywords)
             self.start, self.end = _checks.time_span(t_span)
             self.direction = math.copysign(1.0, self.end - self.start)
@@ -57,8 +57,8 @@ class Options:
             self._check_accuracy(given, problem)
             check_sparsity(problem)
             check_linear(given.linear)
-        if team.size > 1:
-            team.require_same(**self._shared(problem))
+        if collective.size > 1:
+            collective.require_same(**self._shared(problem))
 
     def _check_times(self, given: Given) -> None:
         self.t_eval = (

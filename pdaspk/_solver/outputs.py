@@ -4,8 +4,8 @@ from functools import cached_property
 
 import numpy as np
 
-from .._bdf.history import History
 from .._checks import Array
+from .._integrator.history import History
 
 
 class Schedule:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from .._system.system import System
+from .._model.system import System
 from .course import Course
 from .options import Options
 from .outputs import Outputs

@@ -9,8 +9,8 @@ import numpy as np
 from .._checks import Array
 from .._control.controller import State
 from .._io.archive import Archive, write_archive
+from .._model.report import note_resumption
 from .._result import Occurrence, Stats
-from .._system.report import note_resumption
 from .fingerprint import fingerprint, mismatch
 from .outputs import Outputs, Schedule
 from .run import Run
@@ -21,12 +21,12 @@ def save(run: Run, path: Path, bookmark: dict[str, Any] | None) -> None:
     """Collective. The run goes on as one that loads the checkpoint will: with a fresh linear solver."""
     system, course, history = run.system, run.course, run.course.history
     history.reserve()
-    state = course.stepper.controller.state if system.team.rank == 0 and history.h else None
-    state, snapshot = system.team.broadcast(state), course.snapshot()
+    state = course.stepper.controller.state if system.collective.rank == 0 and history.h else None
+    state, snapshot = system.collective.broadcast(state), course.snapshot()
     settings, per_unknown = describe(run.options, system)
     times, y, yp = run.outputs.arrays(history, None)
     record = {
-        "problem": fingerprint(system.problem, system.team),
+        "problem": fingerprint(system.problem, system.collective),
         "settings": settings,
         "t": run.t,
         "passed": run.passed,
@@ -52,7 +52,7 @@ def save(run: Run, path: Path, bookmark: dict[str, Any] | None) -> None:
         **{name: [_row(values)] for name, values in per_unknown.items()},
     }
     course.resume(snapshot, state)
-    write_archive(system.team, system.space, path, record, arrays)
+    write_archive(system.collective, system.space, path, record, arrays)
 
 
 def restore(run: Run, archive: Archive, kept_times: list[float]) -> None:

@@ -8,13 +8,13 @@ import numpy as np
 
 from .. import _checks
 from .._checks import Array
-from .._events.event import check_events
 from .._initial.options import Initial
+from .._integrator.event import check_events
 from .._io.archive import Archive
 from .._io.output import Output
 from .._linear.direct import Direct
 from .._linear.krylov import Krylov
-from .._system.system import System
+from .._model.system import System
 from .._version import __version__
 from .options import Options
 
@@ -49,10 +49,10 @@ def describe(options: Options, system: System) -> tuple[dict[str, Any], dict[str
         "constraints": None if signs is None else signs.signs * (1 + signs.strict),
         "exclude_from_error": options.untested,
     }
-    arrays, team = {}, system.team
+    arrays, collective = {}, system.collective
     for name, value in spread.items():
-        first = team.broadcast(PER_UNKNOWN if isinstance(value, np.ndarray) else value)
-        if team.largest(isinstance(value, np.ndarray) or value != first):
+        first = collective.broadcast(PER_UNKNOWN if isinstance(value, np.ndarray) else value)
+        if collective.largest(isinstance(value, np.ndarray) or value != first):
             arrays[name] = np.broadcast_to(value, system.space.n).astype(float)
         settings[name] = PER_UNKNOWN if name in arrays else value
     return settings, arrays
@@ -63,7 +63,7 @@ def summary(options: Options, system: System, t: float) -> dict[str, Any]:
     settings, _ = describe(options, system)
     for name in ("t_eval", "breakpoints"):
         settings[name] = len(settings[name] or ())
-    return {"t": t, "ranks": system.team.size, "pdaspk_version": __version__, **settings}
+    return {"t": t, "ranks": system.collective.size, "pdaspk_version": __version__, **settings}
 
 
 def keywords_from(archive: Archive, overrides: dict[str, Any]) -> tuple[Any, dict[str, Any]]:

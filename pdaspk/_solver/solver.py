@@ -8,10 +8,10 @@ import numpy as np
 
 from .. import _checks
 from .._checks import Array
+from .._model.problem import Problem
+from .._model.system import read_only
 from .._parallel.runtime import mark_agreed
-from .._problem import Problem
 from .._result import Result, Stats
-from .._system.system import read_only
 from ..errors import SolverError
 from .opening import Opening
 
@@ -141,7 +141,7 @@ class Solver:
         return self
 
     def __exit__(self, _: object, error: BaseException | None, __: object) -> None:
-        if error is None or self._system.team.size == 1 or hasattr(error, "_reported_by_another_rank"):
+        if error is None or self._system.collective.size == 1 or hasattr(error, "_reported_by_another_rank"):
             self.close()
         else:  # The other ranks may be anywhere, so waiting for them could hang the job.
             self._is_closed = True
@@ -182,14 +182,14 @@ class Solver:
         self._run.status = "failed"
         self._chores.fail()
         error.result = self.result()
-        mark_agreed(error, self._system.team.rank)
+        mark_agreed(error, self._system.collective.rank)
 
     def _check_target(self, t: Any) -> float:
-        team, history, options = self._system.team, self._course.history, self._options
-        with team.together():
+        collective, history, options = self._system.collective, self._course.history, self._options
+        with collective.together():
             target = _checks.real_number("t", t)
-        if team.size > 1:
-            team.require_same(t=target)
+        if collective.size > 1:
+            collective.require_same(t=target)
         earliest = history.t - history.h
         if target != self._run.t and (target - earliest) * options.direction < 0:
             raise ValueError(f"t = {target} is behind the solver, whose last step began at {earliest}")

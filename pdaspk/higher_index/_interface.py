@@ -11,9 +11,9 @@ import numpy as np
 import threadpoolctl
 
 from .. import _checks
-from .._parallel.team import Team
-from .._problem import Problem, digest
-from .._system.tolerances import DEFAULT_ATOL, DEFAULT_RTOL
+from .._model.problem import Problem, digest
+from .._model.tolerances import DEFAULT_ATOL, DEFAULT_RTOL
+from .._parallel.collective import Collective
 from ._integrate import SMALLEST_RTOL, Integration, Settings
 from ._iteration import Iteration
 from ._request import check_problem, make_request
@@ -44,12 +44,12 @@ def initialize(
     guesses: further guesses for y, or a number of random ones, for when y0 fails. The default is 16,
         or none if `iteration` is given.
     """
-    team = _team(problem)
-    with team.together():
+    collective = _collective(problem)
+    with collective.together():
         t0 = _checks.real_number("t0", t0)
     with _one_thread():
         return _start(
-            team, problem, t0, fixed, fixed_yp, release, differentiations, iteration, guesses
+            collective, problem, t0, fixed, fixed_yp, release, differentiations, iteration, guesses
         ).values
 
 
@@ -77,8 +77,8 @@ def solve(
     t_eval: the output times; without it, the first and last states are returned.
     """
     began = time.perf_counter()
-    team = _team(problem)
-    with team.together():
+    collective = _collective(problem)
+    with collective.together():
         t0, end = _checks.time_span(t_span)
         settings = Settings(
             project=_checks.choice("method", method, ("icp", "ei")) == "icp",
@@ -93,26 +93,28 @@ def solve(
             raise ValueError(f"rtol must be at least {SMALLEST_RTOL}, not {rtol}")
         if (settings.atol <= 0).any():
             raise ValueError(f"atol must be positive, not {settings.atol.min()}")
-    team.require_same(**_comparable(settings))
+    collective.require_same(**_comparable(settings))
     with _one_thread():
-        start = _start(team, problem, t0, fixed, fixed_yp, release, differentiations, iteration, guesses)
+        start = _start(
+            collective, problem, t0, fixed, fixed_yp, release, differentiations, iteration, guesses
+        )
         started = time.perf_counter()
-        result = on_rank_zero(team, Integration(start, settings).run)
+        result = on_rank_zero(collective, Integration(start, settings).run)
     result.stats.seconds = {"initial": started - began, "total": time.perf_counter() - began}
     return result
 
 
-def _team(problem: Problem) -> Team:
+def _collective(problem: Problem) -> Collective:
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be a pdaspk.Problem, not {type(problem).__name__}")
-    team = Team(problem.comm)
-    with team.together():
+    collective = Collective(problem.comm)
+    with collective.together():
         check_problem(problem)
-    return team
+    return collective
 
 
-def _start(team: Team, problem: Problem, t0: float, *options: Any) -> Start:
-    with team.together():
+def _start(collective: Collective, problem: Problem, t0: float, *options: Any) -> Start:
+    with collective.together():
         request = make_request(problem, *options)
         if importlib.util.find_spec("casadi") is None:
             raise ImportError(
@@ -120,8 +122,8 @@ def _start(team: Team, problem: Problem, t0: float, *options: Any) -> Start:
                 "(or: pip install casadi)"
             )
         from ._start import Starter
-    team.require_same(t0=t0, **_comparable(request))
-    return Starter(team, problem, t0, request).run()
+    collective.require_same(t0=t0, **_comparable(request))
+    return Starter(collective, problem, t0, request).run()
 
 
 def _comparable(record: Any) -> dict[str, Any]:

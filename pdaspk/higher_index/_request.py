@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .. import _checks
-from .._problem import Problem
+from .._model.problem import Problem
 from ._iteration import Iteration
 
 MAX_UNKNOWNS = 300

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 
-from .._parallel.team import Team
+from .._parallel.collective import Collective
 from ._iteration import RANK_TOLERANCE, Iteration, Outcome, iterate
 
 if TYPE_CHECKING:
@@ -39,8 +39,8 @@ FALLBACKS = [
 class Search:
     """Solves `array` at time t."""
 
-    def __init__(self, team: Team, array: DerivativeArray, t: float) -> None:
-        self.team, self.array, self.t = team, array, t
+    def __init__(self, collective: Collective, array: DerivativeArray, t: float) -> None:
+        self.collective, self.array, self.t = collective, array, t
         self.states = (array.order == 0) & array.equations.differential[array.unknown]
         self.positions = self.states & (array.equations.indices[array.unknown] <= 1)
 
@@ -51,7 +51,7 @@ class Search:
         else:
             attempts = [partial(self.in_stages, start, free) for start in starts]
             attempts[1:1] = [partial(self._fall_back, starts[0], free, rule) for rule in FALLBACKS]
-        return _first_success(self.team, attempts)
+        return _first_success(self.collective, attempts)
 
     def in_stages(self, start: np.ndarray, free: np.ndarray) -> Outcome:
         """Change as little of y as will do: none, the algebraic part, the velocities too, or all."""
@@ -89,25 +89,27 @@ class Search:
         return replace(polished, iterations=outcome.iterations + polished.iterations)
 
 
-def on_rank_zero(team: Team, function: Callable[[], T]) -> T:
+def on_rank_zero(collective: Collective, function: Callable[[], T]) -> T:
     """Collective. Decisions are made once, so that rounding cannot make the ranks disagree."""
     answers = []
-    with team.together():
-        if team.rank == 0:
+    with collective.together():
+        if collective.rank == 0:
             answers.append(function())
-    return team.broadcast(answers)[0]
+    return collective.broadcast(answers)[0]
 
 
-def _first_success(team: Team, attempts: Sequence[Callable[[], Outcome]]) -> Outcome:
+def _first_success(collective: Collective, attempts: Sequence[Callable[[], Outcome]]) -> Outcome:
     """Collective. Later attempts are run ahead on other ranks, but count only if all before them fail."""
     outcomes: list[Outcome] = []
     winner = None
     while winner is None and len(outcomes) < len(attempts):
         # The first attempt nearly always succeeds, and should not have to wait for a slower one.
-        batch = attempts[len(outcomes) :][: team.size if outcomes else 1]
-        with team.together():
-            mine = batch[team.rank]() if team.rank < len(batch) else None
-        outcomes += team.comm.allgather(mine)[: len(batch)]
-        winner = team.broadcast(next((i for i, outcome in enumerate(outcomes) if outcome.converged), None))
+        batch = attempts[len(outcomes) :][: collective.size if outcomes else 1]
+        with collective.together():
+            mine = batch[collective.rank]() if collective.rank < len(batch) else None
+        outcomes += collective.comm.allgather(mine)[: len(batch)]
+        winner = collective.broadcast(
+            next((i for i, outcome in enumerate(outcomes) if outcome.converged), None)
+        )
     counted = outcomes if winner is None else outcomes[: winner + 1]
     return replace(outcomes[winner or 0], iterations=sum(outcome.iterations for outcome in counted))

@@ -7,8 +7,8 @@ from functools import partial
 
 import numpy as np
 
-from .._parallel.team import Team
-from .._problem import Problem
+from .._model.problem import Problem
+from .._parallel.collective import Collective
 from ..errors import InitializationError
 from . import _structure
 from ._array import DerivativeArray
@@ -34,9 +34,9 @@ class Start:
 class Starter:
     """One initialisation. Creating it and `run` are collective."""
 
-    def __init__(self, team: Team, problem: Problem, t: float, request: Request) -> None:
-        self.team, self.problem, self.t, self.request = team, problem, t, request
-        with team.together():
+    def __init__(self, collective: Collective, problem: Problem, t: float, request: Request) -> None:
+        self.collective, self.problem, self.t, self.request = collective, problem, t, request
+        with collective.together():
             self.equations = trace(problem, t, *request.guesses[0])
             if problem.yp0 is None:
                 self._leave_stationary_point()
@@ -52,7 +52,7 @@ class Starter:
     def run(self) -> Start:
         size, given = self.equations.size, self.request.differentiations
         for counts in [np.full(size, k) for k in range(MAX_INDEX + 1)] if given is None else [given]:
-            with self.team.together():
+            with self.collective.together():
                 self.array = DerivativeArray(self.equations, counts)
             outcome = self._solve(None)
             ranks = self._ranks(outcome.u)
@@ -60,10 +60,10 @@ class Starter:
                 if self.request.iteration is not None:
                     outcome = self._solve(self.request.iteration)
                     ranks = self._ranks(outcome.u)
-                values = on_rank_zero(self.team, partial(self._describe, outcome, ranks))
+                values = on_rank_zero(self.collective, partial(self._describe, outcome, ranks))
                 self._warn(values)
                 return Start(values, self.array, outcome.u, ranks.derivatives)
-        with self.team.together():
+        with self.collective.together():
             raise InitializationError(
                 f"{MAX_INDEX} differentiations do not determine y' (assumption A3): the index is higher than "
                 "that, which is the limit, or the solution is not unique, or time needs a smaller unit"
@@ -74,13 +74,13 @@ class Starter:
 
     def _solve(self, iteration: Iteration | None) -> Outcome:
         array, request = self.array, self.request
-        search = Search(self.team, array, self.t)
+        search = Search(self.collective, array, self.t)
         starts = [array.pack(guess) for guess in request.guesses]
         free, finally_free = (array.pack(mask) == 0 for mask in (request.fixed, request.kept))
         spent = 0
         if request.hybrid:
             first = (
-                on_rank_zero(self.team, lambda: search.in_stages(starts[0], free))
+                on_rank_zero(self.collective, lambda: search.in_stages(starts[0], free))
                 if iteration is None
                 else search.run(starts[:1], free, iteration)
             )
@@ -93,7 +93,7 @@ class Starter:
         released = None
         if iteration is None and not finally_free.all():
             released = search.run(starts, np.ones_like(free), None)
-        with self.team.together():
+        with self.collective.together():
             if released is not None and released.converged:
                 raise self._contradiction(outcome.u, released.u, ~finally_free)
             raise self._failure(outcome, iteration)
@@ -109,7 +109,7 @@ class Starter:
                 )
             return ranks
 
-        return on_rank_zero(self.team, checked)
+        return on_rank_zero(self.collective, checked)
 
     def _describe(self, outcome: Outcome, ranks: _structure.Ranks) -> InitialValues:
         array, t, u, request = self.array, self.t, outcome.u, self.request
@@ -145,7 +145,7 @@ class Starter:
     def _warn(self, values: InitialValues) -> None:
         for name, fault in (("A1", "are not smooth"), ("A3", "change their rank")):
             if not values.assumptions[name]:
-                self.team.warn(
+                self.collective.warn(
                     f"the equations {fault} at the initial values (assumption {name}), so the index and "
                     "the degrees of freedom may be different just beside them"
                 )

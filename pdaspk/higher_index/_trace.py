@@ -12,7 +12,7 @@ from typing import Any
 import casadi
 import numpy as np
 
-from .._problem import Problem
+from .._model.problem import Problem
 from ..errors import Retry
 from ._array import DerivativeArray, Equations
 from ._constructors import traced_constructors

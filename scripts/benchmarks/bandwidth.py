@@ -11,8 +11,8 @@ import numpy as np
 from pairing import header, row
 
 import pdaspk
-from pdaspk._bdf import kernels
 from pdaspk._control.coefficients import coefficients
+from pdaspk._integrator import kernels
 from pdaspk._linear.krylov_operator import _perturb
 
 SIZE = 20_000_000  # 160 MB a vector: far beyond the caches

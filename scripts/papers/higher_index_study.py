@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from pdaspk._parallel.team import Team
+from pdaspk._parallel.collective import Collective
 from pdaspk.higher_index import Iteration
 from pdaspk.higher_index._array import DerivativeArray
 from pdaspk.higher_index._search import Search
@@ -63,7 +63,7 @@ def study(case: Case, gamma: int, trials: int) -> dict[str, list[int]]:
     y = problem.exact(case.t) if case.t else problem.y0
     equations = trace(problem, case.t, y, problem.yp0)
     array = DerivativeArray(equations, np.array(case.differentiations))
-    search = Search(Team(MPI.COMM_SELF), array, case.t)
+    search = Search(Collective(MPI.COMM_SELF), array, case.t)
     solution = search.run([array.pack(np.array([y, problem.yp0]))], array.order > 0, None).u
     free = ~np.isin(np.arange(len(solution)), case.fixed)
 

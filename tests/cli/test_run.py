@@ -142,7 +142,7 @@ web = problems.foodweb(mesh=8)
 linear = pdaspk.Krylov(web.split.preconditioner("R"), basis=2, restarts=20)
 with pdaspk.Solver(web, (0, 0.05), linear=linear) as solver:
     solver.advance(0.05)
-    stats, own = solver.stats, solver._system.team.reductions
+    stats, own = solver.stats, solver._system.collective.reductions
 if web.comm.rank == 0:
     print("counted", stats.reductions - own, stats.residuals, stats.halo_exchanges, len(measurements), flush=True)
 """

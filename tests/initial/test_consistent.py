@@ -351,3 +351,19 @@ def test_bad_controls_are_named(options, error):
 def test_bad_arguments_are_named(options):
     with pytest.raises((ValueError, TypeError), match=next(iter(options))):
         initialize(Problem(forced, [1, 5]), **options)
+
+
+def test_krylov_finds_a_large_algebraic_field_from_a_guess_of_zero():
+    grid = pdaspk.Grid((40, 40), 2, boundary="mirror")
+    mode, rate = np.cos(np.pi * grid.coordinates[0]), (78 * np.sin(np.pi / 78)) ** 2
+
+    def residual(t, y, yp, out):
+        here, spread = y[grid.inner], grid.laplacian(y)
+        out[..., 0] = yp[grid.inner][..., 0] - spread[..., 0]
+        out[..., 1] = spread[..., 1] - here[..., 1] + 1e8 * here[..., 0]
+
+    result = pdaspk.solve(pdaspk.Problem(residual, np.stack([2 + mode, 0 * mode], -1), layout=grid), (0, 0.1))
+    assert "multigrid" in result.linear and result.stats.linear_failures <= 1  # The first shows the need.
+    np.testing.assert_allclose(
+        result.y[-1, ..., 1], 2e8 + 1e8 * mode * np.exp(-0.1 * rate) / (1 + rate), rtol=1e-5
+    )

@@ -8,13 +8,9 @@ import pdaspk
 from pdaspk import Direct, Grid, Krylov, Partition, Problem, initialize, problems
 from pdaspk.errors import CallbackError, InitializationError
 
+pytestmark = pytest.mark.usefixtures("comm")
 WORLD = MPI.COMM_WORLD
 LINEAR = pytest.mark.parametrize("linear", [Direct(), Krylov()], ids=["direct", "krylov"])
-
-
-@pytest.fixture(autouse=True, params=["serial", pytest.param("ranks", marks=pytest.mark.mpi)])
-def _on_any_number_of_ranks():
-    pass
 
 
 def largest(values):

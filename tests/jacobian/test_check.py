@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import scipy.sparse
-from jacobian.tools import (
+from support.matrices import (
     at_start,
     by_columns,
     distance,
@@ -37,7 +37,7 @@ def test_a_coupling_behind_a_branch_is_added_and_can_be_forgotten(comm, caplog):
         assert jacobian.evaluate(point_of(system, point.y + 3), struggling=True) is None
         assert distance(whole(system, jacobian), exact(matrix, Y0 + 3)) < 1e-5
         assert jacobian.version != version
-        jacobian.forget()
+        jacobian.reset()
         assert jacobian.analyse(point).nonzeros == N
     assert not warnings_of(caplog, comm)
 

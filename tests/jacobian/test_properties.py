@@ -5,8 +5,8 @@ import pytest
 import scipy.sparse
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from jacobian.tools import at_start, by_columns, distance, exact, matrix_problem, random_matrix, whole
 from mpi4py import MPI
+from support.matrices import at_start, by_columns, distance, exact, matrix_problem, random_matrix, whole
 
 from pdaspk import Grid, Problem
 from pdaspk._jacobian.coloring import color

@@ -4,14 +4,12 @@ import resource
 
 import numpy as np
 import pytest
-from jacobian.tools import laplacian, matrix_problem
 from mpi4py import MPI
-from scipy.integrate import simpson
+from support.matrices import laplacian, matrix_problem
 
 import pdaspk
 from pdaspk._jacobian.assembly import parallel_packages
-from pdaspk.preconditioners._petsc import best_multigrid
-from pdaspk.problems._distillation import distillation
+from pdaspk._linear.preconditioners.petsc import best_multigrid
 
 
 def robertson(t, y, yp, out):
@@ -44,35 +42,6 @@ def test_a_stiff_coupling_that_switches_on_is_picked_up():
     assert result.stats.steps < 400
 
 
-def test_distillation_conserves_each_component(comm):
-    columns, stages, components = 3, 7, 4
-    times = np.linspace(0, 4, 401)
-    problem = distillation(columns, stages, components, comm=comm)
-    result = pdaspk.solve(problem, (0, 4), rtol=1e-8, atol=1e-10, t_eval=times, linear=pdaspk.Direct())
-    y = np.hstack(comm.allgather(result.y)).reshape(len(times), columns, stages, components + 2)
-    holdups, temperatures = y[..., :components], y[..., -2]
-    outflows = holdups / holdups.sum(axis=-1, keepdims=True) * y[..., -1:]
-    products = 0.6 / columns / 3 * outflows[:, :, 0].sum(axis=1) + 0.5 * outflows[:, -1, -1]
-    feed = (1 + 0.2 * np.outer(np.sin(2 * np.pi * times / 5), np.linspace(2, 0, components))) / components
-    gained = (holdups[-1] - holdups[0]).sum(axis=(0, 1))
-    assert np.abs(gained).max() > 0.05
-    assert gained == pytest.approx(simpson(feed - products, x=times, axis=0), abs=1e-5)
-    assert np.all(np.diff(temperatures[-1], axis=1) > 0)  # The light components have risen.
-
-
-def test_distillation_has_ten_thousand_unknowns_and_few_colors():
-    problem = distillation()
-    result = pdaspk.solve(problem, (0, 0.01), linear=pdaspk.Direct())
-    assert result.y.shape[1] == 10_000
-    assert result.stats.colors <= 40
-
-
-@pytest.mark.parametrize("arguments", [{"stages": 2}, {"columns": 0}, {"components": 2.5}])
-def test_an_impossible_column_is_refused(arguments):
-    with pytest.raises((ValueError, TypeError), match=next(iter(arguments))):
-        distillation(**arguments)
-
-
 def test_solves_give_their_memory_back():
     problem = matrix_problem(laplacian(20), np.ones(400), MPI.COMM_SELF, slice(0, 400))
     choices = [*map(pdaspk.Direct, parallel_packages()), pdaspk.Krylov(preconditioner=best_multigrid())]
@@ -85,3 +54,16 @@ def test_solves_give_their_memory_back():
 
     before = resident_bytes_after(10)
     assert resident_bytes_after(40) - before < 2e6
+
+
+def test_a_mean_over_one_field_costs_few_calls():
+    grid = pdaspk.Grid((40, 40), 2, boundary="mirror")
+
+    def residual(t, y, yp, out):
+        here = y[grid.inner]
+        out[...] = yp[grid.inner] + here
+        out[0, 0, 1] = here[0, 0, 1] - here[..., 0].mean()
+
+    result = pdaspk.solve(pdaspk.Problem(residual, np.ones(grid.local_shape), layout=grid), (0, 1))
+    assert result.y[-1, 0, 0, 1] == pytest.approx(1 / np.e, rel=1e-5)
+    assert result.stats.residuals < result.y[-1].size / 4

@@ -6,7 +6,8 @@ import warnings
 import numpy as np
 import pytest
 import scipy.sparse
-from jacobian.tools import (
+from mpi4py import MPI
+from support.matrices import (
     CJ,
     at_start,
     by_columns,
@@ -20,7 +21,6 @@ from jacobian.tools import (
     warnings_of,
     whole,
 )
-from mpi4py import MPI
 
 from pdaspk import Grid, Partition, Problem, Retry
 from pdaspk._control.causes import Cause

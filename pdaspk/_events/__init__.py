@@ -1,1 +1,0 @@
-"""Events: their functions, the search for their roots, and their actions."""

@@ -1,0 +1,1 @@
+"""Approximations of the iteration matrix, for a Krylov method."""

@@ -1,0 +1,166 @@
+"""The reaction-transport preconditioners of Brown, Hindmarsh and Petzold (1994), section 4."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..._checks import Array
+from ..._control.causes import Cause
+from ..._jacobian.patterns import Pattern
+from ..._model.system import System
+from ..interface import Linearization, Preconditioner
+from .factors import Constraints, Coupling, Factor, Reaction, ReactionStep, Terms, Transport, TransportStep
+from .petsc import best_multigrid
+from .reaction import ReactionPreconditioner
+from .singular import Diagnosis
+from .spatial import Entries, NamedSolver, Sweeps
+from .terms import ReactionTerm, TransportTerm, lumped_mass
+
+NAMES = {"R": "P_R", "S": "P_S", "SR": "P_SR", "SR'": "P'_SR", "RS": "P_RS", "1": "P_1", "2": "P_2"}
+_DEFINED_AT_STEADY_STATE = ("R", "S", "1")
+_PAPER_SWEEPS = 5
+
+
+class DiagnosedReaction(ReactionPreconditioner):
+    """P_R, which says so if it cannot work."""
+
+    def __init__(self, system: System, reaction: Callable[..., Any], fields: int) -> None:
+        super().__init__(system, reaction, fields)
+        self._diagnosis = Diagnosis(system, NAMES["R"], fields)
+
+    def setup(self, point: Linearization, jacobian_suspect: bool = False) -> Cause | None:
+        cause = super().setup(point, jacobian_suspect)
+        if cause is None:
+            self._diagnosis.is_active = False
+        elif self._diagnosis.is_active:
+            mass = lumped_mass(self._system, point)
+            if _has_evaluated(self._system, self._reaction, point, mass):
+                self._diagnosis.check_blocks(self._reaction.blocks, mass)
+        return cause
+
+
+class Product:
+    """Any form but "R", as a `Preconditioner`. Creating one is collective."""
+
+    has_setup = True
+
+    def __init__(
+        self,
+        system: System,
+        form: str,
+        reaction: ReactionTerm,
+        transport: TransportTerm,
+        spatial: int | str | None,
+    ) -> None:
+        self._system, self._form, self._spatial = system, form, spatial
+        self._reaction, self._transport = reaction, transport
+        self._diagnosis = Diagnosis(system, NAMES[form], reaction.blocks.size)
+        self._solvers: list[Sweeps | NamedSolver] = []
+        self._factors = self._choose_factors()
+        methods = " and ".join(dict.fromkeys(solver.description for solver in self._solvers))
+        self.description = f"the preconditioner {NAMES[form]} ({methods})"
+        self._is_ready = False
+
+    def setup(self, point: Linearization, jacobian_suspect: bool = False) -> Cause | None:
+        if point.cj == 0 and self._form not in _DEFINED_AT_STEADY_STATE:
+            raise ValueError(
+                f"the preconditioner {NAMES[self._form]} divides by cj, so it is undefined at a steady state, where "
+                f"cj = 0. The forms {', '.join(map(repr, _DEFINED_AT_STEADY_STATE))} are defined there"
+            )
+        terms, collective = self._measure(point, jacobian_suspect), self._system.collective
+        self._is_ready = terms is not None and not any(
+            collective.any(not f.setup(terms)) for f in self._factors
+        )
+        self._diagnosis.is_active &= not self._is_ready
+        return None if self._is_ready else Cause.PRECONDITIONER_SETUP
+
+    def apply(self, point: Linearization, r: Array, z: Array) -> None:
+        if not self._is_ready:
+            z.fill(np.nan)
+            return
+        z[:] = r
+        for factor in self._factors:
+            factor.solve(point, z)
+
+    def reset(self) -> None:
+        for part in (self._transport, self._reaction.blocks, *self._solvers):
+            part.reset()
+
+    def _choose_factors(self) -> list[Factor]:
+        """From left to right, which is the order of solving.
+
+        Sweeps suit a factor that tends to I as the step shrinks. The others stay elliptic, and need multigrid.
+        """
+        match self._form:
+            case "S":
+                return [Transport(self._solver(best_multigrid()))]
+            case "SR":
+                return [TransportStep(self._solver(_PAPER_SWEEPS), on_left=True), Reaction()]
+            case "SR'":
+                return [Reaction(), TransportStep(self._solver(_PAPER_SWEEPS), on_left=False)]
+            case "RS":
+                return [ReactionStep(), Transport(self._solver(best_multigrid()))]
+        factors: list[Factor] = []
+        if self._form == "2":
+            factors.append(TransportStep(self._solver(_PAPER_SWEEPS), on_left=True, differential_only=True))
+        return [*factors, Coupling(), Constraints(self._solver(best_multigrid()))]
+
+    def _solver(self, default: int | str) -> Sweeps | NamedSolver:
+        choice = default if self._spatial is None else self._spatial
+        solver = (
+            NamedSolver(self._system, choice) if isinstance(choice, str) else Sweeps(self._system, choice)
+        )
+        self._solvers.append(solver)
+        return solver
+
+    def _measure(self, point: Linearization, jacobian_suspect: bool) -> Terms | None:
+        system, transport = self._system, self._transport
+        if transport.has_changed(point):
+            if not transport.evaluate(point, jacobian_suspect):
+                return None
+            assembly = transport.jacobian.assembly()
+            rows = Pattern(assembly.indptr, assembly.columns).rows()
+            self._entries = Entries(rows, assembly.columns, assembly.summed(transport.jacobian.values))
+        mass = lumped_mass(
+            system, replace(point, cj=point.cj or 1.0)
+        )  # P_1 must know its zeros at cj = 0 too.
+        if not _has_evaluated(system, None if self._form == "S" else self._reaction, point, mass):
+            return None
+        return Terms(
+            point, system.space, mass, mass == 0, self._reaction.blocks, self._entries, self._diagnosis
+        )
+
+
+class ScaledConstraints:
+    """The effect of multiplying the algebraic equations by cj, both in F and in a preconditioner's set-up."""
+
+    has_setup = True
+
+    def __init__(self, system: System, unscaled: Preconditioner) -> None:
+        self._system, self._unscaled = system, unscaled
+        self.description = f"{unscaled.description} and scaled constraints"
+        self._scaled = np.empty(system.space.n)
+
+    def setup(self, point: Linearization, jacobian_suspect: bool = False) -> Cause | None:
+        if point.cj == 0:
+            raise ValueError(
+                "scale_constraints multiplies equations by cj, so it is undefined at a steady state, where cj = 0"
+            )
+        self._cj, self._is_algebraic = point.cj, lumped_mass(self._system, point) == 0
+        return self._unscaled.setup(point, jacobian_suspect)
+
+    def apply(self, point: Linearization, r: Array, z: Array) -> None:
+        self._scaled[:] = r
+        np.multiply(r, point.cj / self._cj, out=self._scaled, where=self._is_algebraic)
+        self._unscaled.apply(point, self._scaled, z)
+
+    def reset(self) -> None:
+        self._unscaled.reset()
+
+
+def _has_evaluated(system: System, reaction: ReactionTerm | None, point: Linearization, mass: Array) -> bool:
+    """Collective. Evaluate the reaction's blocks, and say whether they and `mass` are finite on all ranks."""
+    is_good = reaction is None or (reaction.evaluate(point) and np.isfinite(reaction.blocks.entries).all())
+    return not system.collective.any(not (is_good and np.isfinite(mass).all()))

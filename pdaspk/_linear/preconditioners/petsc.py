@@ -1,0 +1,197 @@
+"""Any of PETSc's preconditioners, built on the coloured Jacobian.
+
+They expect a positive diagonal of about one size, which a DAE need not have. So the equations are first
+scaled and given signs and, where the diagonal is tiny, paired with other unknowns.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+from ..._checks import Array, Indices
+from ..._control.causes import Cause
+from ..._jacobian.assembly import Assembly, PetscMatrix, PetscSolver, equilibrate, parallel_packages
+from ..._jacobian.jacobian import Jacobian
+from ..._jacobian.patterns import Pattern, ranges
+from ..._model.system import System
+from ..._parallel.runtime import PETSc
+from ..interface import Linearization
+from .pairing import NEGLIGIBLE, has_large_diagonal, pair_up
+
+_MOST_SPLITS = 64
+# These need more than a matrix, and some crash without it.
+_UNUSABLE = {"", "bddc", "cp", "exotic", "galerkin", "lsc", "mpi", "nn", "patch", "shell", "tfs", "vpbjacobi"}
+_UNUSABLE |= {"pfmg", "smg", "syspfmg"}  # hypre's, for its own kind of matrix
+
+# The user's options, under the prefix pdaspk_, take precedence.
+_OPTIONS = {
+    "pc_factor_shift_type": "nonzero",
+    "sub_pc_factor_shift_type": "nonzero",
+    "mat_mumps_cntl_1": "1",  # Full partial pivoting, and room for it.
+    "mat_mumps_icntl_14": "200",
+    "pc_hypre_boomeramg_coarsen_type": "HMIS",
+    "pc_hypre_boomeramg_interp_type": "ext+i",
+    "pc_hypre_boomeramg_P_max": "4",
+    "pc_hypre_boomeramg_agg_nl": "1",  # Much cheaper cycles, for a few more of them.
+    "pc_gamg_threshold": "0.01",  # Weakly coupled fields must not be merged.
+    "mg_levels_ksp_type": "richardson",  # Chebyshev smoothing assumes symmetry.
+    "mg_levels_ksp_max_it": "1",
+    "mg_levels_pc_type": "sor",
+}
+
+
+def best_multigrid() -> str:
+    """The name of the algebraic multigrid to use by default."""
+    return "hypre" if PETSc.Sys.hasExternalPackage("hypre") else "gamg"
+
+
+def _exists(name: str) -> bool:
+    if name in _UNUSABLE:
+        return False
+    pc = PETSc.PC().create(PETSc.COMM_SELF)
+    try:
+        pc.setType(name)
+    except PETSc.Error:
+        return False
+    finally:
+        pc.destroy()
+    return True
+
+
+def _available() -> list[str]:
+    known = [name for constant, name in vars(PETSc.PC.Type).items() if constant.isupper()]
+    return sorted(filter(_exists, known))
+
+
+@contextmanager
+def _default_options() -> Iterator[None]:
+    options = PETSc.Options("pdaspk_")
+    added = [name for name in _OPTIONS if not options.hasName(name)]
+    for name in added:
+        options.setValue(name, _OPTIONS[name])
+    try:
+        yield
+    finally:
+        for name in added:
+            options.delValue(name)
+
+
+class PetscPreconditioner:
+    """A `Preconditioner`. Creating one is collective."""
+
+    has_setup = True
+
+    def __init__(self, system: System, jacobian: Jacobian, name: str) -> None:
+        if not _exists(name):
+            raise ValueError(f"this PETSc has no preconditioner {name!r}. It has {', '.join(_available())}")
+        self._system, self._jacobian, self._name = system, jacobian, name
+        self.description = f"PETSc's {name}"
+        self._splits = self._find_splits() if name == "fieldsplit" else {}
+        self._matrix: PetscMatrix | None = None
+        self._solver: PetscSolver | None = None
+        self._scales = np.ones(system.space.n)
+        self._order = np.arange(system.space.n)  # The equation that goes with each unknown.
+        self._arranged: tuple[Assembly, Indices] | None = None  # The rows in that order, and their entries.
+        self._version = -1
+
+    def setup(self, point: Linearization, jacobian_suspect: bool = False) -> Cause | None:
+        cause = self._jacobian.evaluate_roughly(point, jacobian_suspect)
+        if cause is not None:
+            return cause
+        with self._system.clock.phase("setup"), _default_options():
+            mat = self._fill()
+            if self._name == "gamg":  # It would keep its levels, and the first, huge cj leaves it only one.
+                self._drop_solver()
+            try:
+                self._solver = self._solver or self._create(mat)
+                works = self._solver.works()
+            except PETSc.Error as error:
+                raise ValueError(f"PETSc cannot build {self._name!r} for this problem: {error}") from None
+            if not self._system.collective.any(not works):
+                return None
+            self._drop_solver()  # A PC remembers its failure.
+        return Cause.PRECONDITIONER_SETUP
+
+    def apply(self, point: Linearization, r: Array, z: Array) -> None:
+        if self._solver is None:
+            z.fill(np.nan)
+        else:
+            self._solver.apply(r if self._arranged is None else r[self._order], self._row_scales, z)
+
+    def reset(self) -> None:
+        self._jacobian.reset()
+        self._version = -1
+
+    def _drop_solver(self) -> None:
+        if self._solver is not None:
+            self._solver.destroy()
+        self._solver = None
+
+    def _fill(self) -> PETSc.Mat:
+        jacobian = self._jacobian
+        assembly = jacobian.assembly()
+        values = np.empty(len(assembly.columns))
+        equilibrate(jacobian.indptr, assembly.slots, jacobian.values, self._scales, values)
+        rows = Pattern(assembly.indptr, assembly.columns)
+        is_new = self._version != jacobian.version
+        old = np.arange(len(self._scales)) if is_new else self._order
+        is_in_order = is_new or self._arranged is None
+        needs_no_pairing = self._splits or (is_in_order and has_large_diagonal(values[assembly.diagonal]))
+        order = old if needs_no_pairing else pair_up(rows, values, self._system.space.offset, old)
+        if is_new or self._system.collective.any(order is not old):
+            self._arrange(rows, order)
+        assert self._matrix is not None
+        if self._arranged is not None:
+            assembly, entries = self._arranged
+            values = assembly.summed(values[entries])
+        diagonal = values[assembly.diagonal]
+        signs = np.where(diagonal < 0, -1.0, 1.0)
+        if (diagonal < 0).any():
+            values *= np.repeat(signs, np.diff(assembly.indptr))
+        self._row_scales = self._scales[self._order] * signs
+        if self._name not in ("lu", "fieldsplit"):  # Those have their own ways with zeros.
+            values[assembly.diagonal[np.abs(diagonal) <= NEGLIGIBLE]] = 1.0
+        return self._matrix.fill(values)
+
+    def _arrange(self, rows: Pattern, order: Indices) -> None:
+        space = self._system.space
+        self._drop_solver()
+        if self._matrix is not None:
+            self._matrix.mat.destroy()
+        self._version, self._order, self._arranged = self._jacobian.version, order, None
+        if np.any(order != np.arange(space.n)):
+            entries = ranges(rows.indptr[order], rows.counts()[order])
+            moved = Pattern.of(rows.counts()[order], rows.positions[entries])
+            assembly = Assembly(space, moved, moved.positions)
+            self._arranged = assembly, entries
+            rows = Pattern(assembly.indptr, assembly.columns)
+        self._matrix = PetscMatrix(self._system, *rows, block=max(len(space.fields), 1))
+
+    def _create(self, mat: PETSc.Mat) -> PetscSolver:
+        system, name = self._system, self._name
+        solver = PetscSolver(system, mat)
+        packages = parallel_packages() if name == "lu" else []
+        if system.vector_comm.size > 1 and not packages:  # PETSc's own factorisations are serial.
+            name = {"ilu": "bjacobi", "lu": "redundant"}.get(name, name)
+        solver.pc.setType(name)
+        if packages:
+            solver.pc.setFactorSolverType(packages[0])
+        for split, indices in self._splits.items():
+            members = PETSc.IS().createGeneral(indices.astype(PETSc.IntType), comm=system.vector_comm)
+            solver.pc.setFieldSplitIS((split, members))
+            members.destroy()
+        solver.pc.setFromOptions()
+        return solver
+
+    def _find_splits(self) -> dict[str, Indices]:
+        space, collective = self._system.space, self._system.collective
+        labels = np.resize(np.array(space.fields or space.names or [], dtype=str), space.n)
+        mine = list(space.fields) or sorted(set(labels.tolist()))[: _MOST_SPLITS + 1]
+        names = list(dict.fromkeys(name for some in collective.comm.allgather(mine) for name in some))
+        if len(names) < 2 or "" in names or (len(names) > _MOST_SPLITS and not space.fields):
+            raise ValueError(
+                "'fieldsplit' needs two or more fields: a Grid's fields, or Problem(names=...) in which "
+                f"all unknowns of a field have the same name, with at most {_MOST_SPLITS} distinct names"
+            )
+        return {name: np.flatnonzero(labels == name) + space.offset for name in names}

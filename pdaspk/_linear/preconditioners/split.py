@@ -1,0 +1,101 @@
+"""The user's split of a residual into reaction and transport."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from ... import _checks
+from ..._jacobian.jacobian import Jacobian
+from ..._model.problem import filler
+from ..._model.system import System
+from ..interface import Preconditioner
+from .choose import default_preconditioner
+from .forms import NAMES, DiagnosedReaction, Product, ScaledConstraints
+from .grid import GridPreconditioner, SplitCoefficients
+from .terms import ReactionTerm, TransportTerm, species_count
+
+_MOST_SWEEPS = 10_000
+
+
+@dataclass(frozen=True)
+class Split:
+    """Says that the residual is E y' - reaction(t, y) - transport(t, y), with E diagonal, or nearly so.
+
+    `reaction` couples the fields at one point, and sees the owned y. `transport` couples a field to itself at other
+    points, and sees y as the residual does. Each returns its values, or fills a third argument.
+    Without a Grid, `fields` is the number of unknowns at each point; they must lie side by side.
+
+    As `Krylov(split)`, it gives the best preconditioner that we have. `preconditioner` gives those of the papers.
+    """
+
+    reaction: Callable[..., Any]
+    transport: Callable[..., Any] | None = None
+    fields: int | None = None
+
+    def __post_init__(self) -> None:
+        filler("reaction", self.reaction, ("t", "y"))
+        if self.transport is not None:
+            filler("transport", self.transport, ("t", "y"))
+        if self.fields is not None:
+            _checks.integer("fields", self.fields, 1)
+
+    def preconditioner(
+        self, form: str, *, spatial: int | str | None = None, scale_constraints: bool = False
+    ) -> "_Form":
+        """One of the preconditioners of Brown, Hindmarsh and Petzold (1994), for `Krylov`.
+
+        With B = dR/dy, T = dS/dy, and blocks 1 and 2 for the differential and the algebraic unknowns, `form` is
+
+            "R"    cj E - B                  "S"    cj E - T
+            "SR"   (I - T/cj) (cj E - B)     "SR'"  (cj E - B) (I - T/cj)
+            "RS"   (I - B/cj) (cj E - T)
+            "1"    [[cj E - B11, -B12], [-B21, -I]] diag(I, T22 + B22)
+            "2"    diag(I - T11/cj, I) times "1"
+
+        `spatial` says how a factor with T is solved: by a number of Gauss-Seidel sweeps on each rank, or by the PETSc
+        PC of that name. By default I - T/cj gets 5 sweeps, and the others get algebraic multigrid.
+        `scale_constraints` acts as if the algebraic equations were multiplied by cj.
+        """
+        _checks.choice("form", form, tuple(NAMES))
+        if form == "R" and spatial is not None:
+            raise ValueError("form 'R' has no transport factor, so it takes no spatial")
+        if form != "R" and self.transport is None:
+            raise ValueError(
+                f"form {form!r} is undefined without a transport. Give Split one, or use form 'R'"
+            )
+        if not isinstance(spatial, str | None):
+            spatial = _checks.integer("spatial", spatial, 1, _MOST_SWEEPS)
+        if scale_constraints not in (True, False):
+            raise TypeError(f"scale_constraints must be True or False, not {scale_constraints!r}")
+        return _Form(self, form, spatial, scale_constraints)
+
+    def _build(self, system: System) -> Preconditioner:
+        fields = species_count(system, self.fields)
+        if self.transport is None:
+            return DiagnosedReaction(system, self.reaction, fields)
+        if system.space.grid is None:
+            return default_preconditioner(system, Jacobian(system))
+        terms = ReactionTerm(system, self.reaction, fields), TransportTerm(system, self.transport)
+        return GridPreconditioner(system, SplitCoefficients(system, *terms))
+
+
+@dataclass(frozen=True)
+class _Form:
+    split: Split
+    form: str
+    spatial: int | str | None
+    scale_constraints: bool
+
+    def _build(self, system: System) -> Preconditioner:
+        split = self.split
+        system.collective.require_same(
+            form=self.form, spatial=self.spatial, scale_constraints=self.scale_constraints
+        )
+        fields = species_count(system, split.fields)
+        built: Preconditioner
+        if self.form == "R" or split.transport is None:
+            built = DiagnosedReaction(system, split.reaction, fields)
+        else:
+            terms = ReactionTerm(system, split.reaction, fields), TransportTerm(system, split.transport)
+            built = Product(system, self.form, *terms, self.spatial)
+        return ScaledConstraints(system, built) if self.scale_constraints else built

@@ -1,0 +1,70 @@
+"""Read a Jacobian on a grid as blocks at the points, and links between neighbouring points."""
+
+import itertools
+
+import numpy as np
+
+from ..._checks import Array, Indices
+from ..._jacobian.jacobian import Jacobian
+from ..._layout.space import Space
+from ..._parallel.jit import kernel
+from .blocks import Blocks
+
+
+def read_jacobian(space: Space, jacobian: Jacobian, blocks: Blocks | None) -> tuple[Array, Array]:
+    """Return the links, as (axis, side, field, *box), and each row's sum over its own field, as (field, *box).
+
+    An entry that reaches further, or diagonally, joins the links along the axes with the square of its reach, which
+    keeps the diffusion that it stands for. Entries beyond the halo count only in the sum.
+    Those for other fields are summed into `blocks`, wherever they lie.
+    """
+    grid, fields = space.grid, max(len(space.fields), 1)
+    dimensions = len(grid.shape)
+    box, haloed = space.shape[:dimensions], space.local_shape[:dimensions]
+    offsets = np.array(list(itertools.product(range(-grid.halo, grid.halo + 1), repeat=dimensions)))
+    distances = offsets @ np.cumprod([1, *haloed[:0:-1]])[::-1]
+    reach = np.zeros((2 * distances.max() + 1, dimensions), dtype=np.int8)
+    reach[distances + distances.max()] = offsets
+    links, sums = np.zeros((dimensions, 2, fields, space.n // fields)), np.zeros((fields, space.n // fields))
+    if blocks is not None:
+        blocks.entries.fill(0.0)
+    exists = space.local_indices()[::fields] >= 0
+    _sort_entries(
+        jacobian.indptr, jacobian.positions, jacobian.values, space.run_starts, space.run, reach, exists,
+        links, sums, None if blocks is None else blocks.entries,
+    )  # fmt: skip
+    return links.reshape(dimensions, 2, fields, *box), sums.reshape(fields, *box)
+
+
+@kernel
+def _sort_entries(
+    indptr: Indices,
+    positions: Indices,
+    values: Array,
+    run_starts: Indices,
+    run: int,
+    reach: Array,
+    exists: Array,
+    links: Array,
+    sums: Array,
+    blocks: Array | None,
+) -> None:
+    fields, middle = len(sums), len(reach) // 2
+    for row in range(len(indptr) - 1):
+        point, field = divmod(row, fields)
+        here = (run_starts[row // run] + row % run) // fields
+        total = 0.0
+        for entry in range(indptr[row], indptr[row + 1]):
+            there = np.int64(np.uint64(positions[entry]) // np.uint64(fields))  # Signed division is slower.
+            other = positions[entry] - there * fields
+            value = values[entry] if there >= len(exists) or exists[there] else 0.0
+            if other == field:
+                total += value
+                if there < len(exists) and abs(there - here) <= middle:
+                    for axis in range(len(links)):
+                        steps = reach[there - here + middle, axis]
+                        if steps != 0:
+                            links[axis, int(steps > 0), field, point] -= value * steps * steps
+            elif blocks is not None:
+                blocks[point // blocks.shape[3], field, other, point % blocks.shape[3]] += value
+        sums[field, point] = total

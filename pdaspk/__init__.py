@@ -14,10 +14,12 @@ from ._layout.partition import Partition
 from ._linear.direct import Direct
 from ._linear.krylov import Krylov
 from ._model.problem import Problem
+from ._model.stats import Stats
 from ._parallel.jit import kernel
-from ._result import Result
-from ._solver.initialize import initialize
-from ._solver.solver import Solver, solve
+from ._petsc import PetscObjects
+from ._result import InitialValues, Occurrence, Result
+from ._solve import initialize, solve
+from ._solver import Solver
 from ._version import __version__
 from .errors import Retry, SolverError
 
@@ -28,14 +30,18 @@ __all__ = [
     "Event",
     "Grid",
     "Initial",
+    "InitialValues",
     "Krylov",
+    "Occurrence",
     "Output",
     "Partition",
+    "PetscObjects",
     "Problem",
     "Result",
     "Retry",
     "Solver",
     "SolverError",
+    "Stats",
     "__version__",
     "errors",
     "initialize",

@@ -1,46 +1,10 @@
-"""What a solve returns."""
+"""What a solve or an initialisation returns."""
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field, fields
-from typing import Any
+from dataclasses import dataclass, field
 
-from ._checks import Array
+from ._checks import Array, Mask
 from ._layout.space import Space
-
-
-@dataclass
-class Stats(Mapping[str, Any]):
-    """The work done, initialisation included. Read it as `stats.steps` or `stats["steps"]`.
-
-    Those marked "here" are this rank's own; the rest are the same on all ranks.
-    """
-
-    steps: int = 0  # accepted steps
-    residuals: int = 0  # calls of the residual here, for whatever purpose
-    setups: int = 0  # Jacobians factorised, or preconditioners built
-    newton: int = 0  # Newton iterations
-    linear: int = 0  # Krylov iterations
-    preconditioner_solves: int = 0
-    error_test_failures: int = 0
-    newton_failures: int = 0  # attempts given up because the corrector failed
-    linear_failures: int = 0  # Krylov solves that did not converge
-    colors: int = 0  # residual calls in one difference Jacobian
-    reductions: int = 0  # global reductions, the Krylov method's included
-    halo_exchanges: int = 0  # of y and y' for the residual, and within our preconditioners
-    halo_messages: int = 0  # received here
-    halo_bytes: int = 0  # received here
-    seconds: dict[str, float] = field(default_factory=dict)  # wall time here, by phase and in "total"
-
-    def __getitem__(self, name: str) -> Any:
-        if name not in self.__dataclass_fields__:
-            raise KeyError(name)
-        return getattr(self, name)
-
-    def __iter__(self) -> Iterator[str]:
-        return (entry.name for entry in fields(self))
-
-    def __len__(self) -> int:
-        return len(fields(self))
+from ._model.stats import Stats
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +16,17 @@ class Occurrence:
     direction: int
     y: Array = field(repr=False)
     yp: Array = field(repr=False)
+
+
+@dataclass(frozen=True, eq=False)
+class InitialValues:
+    """This rank's piece of y and y' at `t`, and of the mask of algebraic unknowns, all shaped as `y0` is."""
+
+    t: float
+    y: Array
+    yp: Array
+    algebraic: Mask
+    stats: Stats = field(repr=False)
 
 
 @dataclass(eq=False)

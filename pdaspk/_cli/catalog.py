@@ -5,6 +5,7 @@ import os
 from typing import Any
 
 from .. import Direct, Krylov, preconditioners, problems
+from .._linear.direct import SMALL
 from .._parallel.runtime import MPI
 
 PROBLEMS = ("foodweb", "heat", "robertson", "akzo-nobel", "transistor", "hires", "distillation")
@@ -18,8 +19,6 @@ SPLIT_FORMS = {
     "algebraic": "1",
     "transport-algebraic": "2",
 }
-# Up to this many unknowns the solver's own choice, a sparse LU, is as quick as any.
-_TINY = 2_000
 _LEAST_BYTES_AN_UNKNOWN = 200
 
 
@@ -43,7 +42,7 @@ def build(name: str, parameters: dict[str, Any]) -> Any:
 
 
 def best_preconditioner(example: Any) -> str | None:
-    return "split" if example.split is not None and example._space.size > _TINY else None
+    return "split" if example.split is not None and example._space.size > SMALL else None
 
 
 def linear_solver(example: Any, name: str | None) -> Direct | Krylov | None:

@@ -16,7 +16,7 @@ import numpy as np
 import threadpoolctl
 
 from .. import Partition, Problem, __version__, solve
-from .._model.report import whereabouts
+from .._io.report import whereabouts
 from .._parallel.runtime import MPI, PETSc, require_real_double_petsc
 from . import machine
 

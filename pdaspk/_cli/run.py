@@ -12,7 +12,8 @@ import numpy as np
 from numba.core.event import install_timer
 
 from .. import Output, Result, Solver, SolverError, solve
-from .._model import report
+from .._io import report
+from .._linear.direct import SMALL
 from .._parallel.runtime import MPI, PETSc
 from . import catalog
 from .arguments import finite_number, positive_integer, positive_number
@@ -26,8 +27,7 @@ _PARAMETERS = {
     "stages": (positive_integer, "stages in a column (distillation)"),
     "components": (positive_integer, "components of the mixture (distillation)"),
 }
-# By dimensions: just enough points for the solver to choose multigrid, as it does for any larger mesh.
-_WARM_UP_MESH, _WARM_UP_STEPS = {1: 48, 2: 46, 3: 12}, 5
+_WARM_UP_STEPS = 5
 _MOST_FRAMES = 1_000_000
 _SMALLEST_SHARE_SHOWN = 0.005
 
@@ -109,18 +109,19 @@ def _files(arguments: argparse.Namespace, start: float, end: float) -> dict[str,
 
 
 def _warm_up(
-    name: str, parameters: dict[str, Any], preconditioner: str | None, accuracy: dict[str, float]
+    name: str, parameters: dict[str, Any], preconditioner: str | None, accuracy: dict[str, Any]
 ) -> None:
     """Import and compile what the solve will need, in a few steps of a small problem of the same kind."""
     small = catalog.defaults(name) | parameters
     if "mesh" in small:
-        small["mesh"] = min(small["mesh"], _WARM_UP_MESH[small.get("dimensions", 2)])
+        # Just enough points for the solver to choose multigrid, as it does for any larger mesh.
+        small["mesh"] = min(small["mesh"], math.ceil(SMALL ** (1 / max(small.get("dimensions", 2), 2))))
     if "columns" in small:
         small["columns"] = 1
     stage = PETSc.Log.Stage("pdaspk warm-up")
     stage.push()
     example = catalog.build(name, small)
-    options = {"linear": catalog.linear_solver(example, preconditioner), "progress": False, **accuracy}
+    options = {"linear": catalog.linear_solver(example, preconditioner), **accuracy}
     # Only the real solve's failure is of interest.
     with (
         report.left_out(),

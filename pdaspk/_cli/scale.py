@@ -8,7 +8,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-from .._model.report import whereabouts
+from .._io.report import whereabouts
 from .._parallel.runtime import MPI
 from . import catalog, machine
 from . import run as run_command

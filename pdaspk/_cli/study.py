@@ -7,7 +7,7 @@ import sys
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
-from .._model.report import VARIABLE
+from .._io.report import VARIABLE
 
 _PLAN = "study.json"
 FORMAT_VERSION = 1

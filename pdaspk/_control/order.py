@@ -1,10 +1,11 @@
 """DASSL's choice of the next order and step size from the error estimates of one attempt."""
 
 import math
+from collections.abc import Sequence
 
 from .coefficients import Floats
 
-SHRINK = 0.25
+SHRINK = 0.25  # Cited: DASSL's, as are all the numbers below.
 
 
 class ErrorEstimates:
@@ -14,19 +15,21 @@ class ErrorEstimates:
     e, e + phi[k], e + phi[k] + phi[k-1], and e minus the previous step's e.
     """
 
-    __slots__ = ("errors", "order", "suggested", "terms")
+    __slots__ = ("correction", "errors", "order", "suggested", "terms")
 
-    def __init__(self, order: int, factors: Floats, squares: list[float], size: int) -> None:
+    def __init__(self, order: int, factors: Floats, squares: Sequence[float], size: int) -> None:
         k = self.order = order
-        errors = {k: factors[k] * math.sqrt(squares[0] / size), k + 1: math.sqrt(squares[3] / size) / (k + 2)}
+        at_order, one_lower, two_lower, one_higher = squares
+        self.correction = math.sqrt(at_order / size)
+        errors = {k: factors[k] * self.correction, k + 1: math.sqrt(one_higher / size) / (k + 2)}
         term, lower, lowers = (k + 1) * errors[k], math.inf, False
         if k > 1:
-            errors[k - 1] = factors[k - 1] * math.sqrt(squares[1] / size)
+            errors[k - 1] = factors[k - 1] * math.sqrt(one_lower / size)
             lower = k * errors[k - 1]
             if k == 2:
                 lowers = lower <= 0.5 * term
             else:
-                lowers = lower <= term and (k - 1) * factors[k - 2] * math.sqrt(squares[2] / size) <= term
+                lowers = lower <= term and (k - 1) * factors[k - 2] * math.sqrt(two_lower / size) <= term
         self.errors = errors
         # The leading Taylor terms at orders k - 1, k and k + 1. They fall while a higher order pays.
         self.terms = lower, term, (k + 2) * errors[k + 1]

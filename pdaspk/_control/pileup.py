@@ -21,6 +21,9 @@ class Pileup:
     stretch_actions: int = 0
     bouncing: list[int] = field(default_factory=list)  # the functions that turned back when they last fired
 
+    def count_step(self) -> None:
+        self.steps += 1
+
     def record(self, root: Root, turns: list[int], h: float, end: float) -> str | None:
         """Count the action at `root`, found in a step of size `h`. Returns what is wrong, if anything."""
         t, is_soon = root.t, self.steps <= FEW_STEPS

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from .rules import ROUNDOFF
+from .rules import ROUNDING
 
 Values = list[float]
 Sample = Callable[[float], Values]
@@ -20,7 +20,7 @@ _DRIFT_SHARE = 0.02
 
 def resolution(t: float, h: float) -> float:
     """Roots are found to within this time, and those closer together are simultaneous."""
-    return 100 * ROUNDOFF * (abs(t) + abs(h))
+    return ROUNDING * (abs(t) + abs(h))
 
 
 def sign(value: float) -> int:
@@ -54,11 +54,12 @@ class Sides:
         self.signs = self.signs or [sign(value) for value in self.values]
         self.margins = self.margins or [0.0] * len(self.values)
 
-    def is_unchanged(self, values: Values) -> bool:
+    def move_if_unchanged(self, t: float, values: Values) -> bool:
         """The common case, made quick: every function is still on its side."""
         for value, side, margin in zip(values, self.signs, self.margins, strict=True):
             if margin or (value * side <= 0 and (side or value)):
                 return False
+        self.t, self.values = t, values
         return True
 
     def crossings(self, values: Values) -> list[int]:

@@ -1,1 +1,1 @@
-"""Turns the cause of a failed step into a named error that explains itself."""
+"""What went wrong, where, and what to try."""

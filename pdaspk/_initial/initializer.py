@@ -1,118 +1,230 @@
-"""Makes y and y' consistent, at the start of a solve and after each discontinuity."""
+"""Makes y and y' consistent, at the start of a solve and after each discontinuity. IDA calls this IDACalcIC."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+import math
 
 import numpy as np
 
-from .._checks import Array, Mask
+from .._checks import Mask
+from .._control.causes import Cause
+from .._control.rules import NEWTON_TOLERANCE
+from .._diagnostics.evidence import of_high_index, worst
+from .._diagnostics.initial import high_index_error, inconsistent_error, not_found_error, undefined_error
+from .._jacobian.differences import FiniteDifferences
 from .._linear.interface import LinearSolver
 from .._model.constraints import SignConstraints
-from .._model.system import System
 from .._model.tolerances import Tolerances
-from ..errors import HighIndexError, InitializationError
-from . import diagnosis
-from .attempt import Attempt
-from .fallbacks import NUDGES
-from .mass import Mass, survey_mass
+from ..errors import HighIndexError, InitializationError, SolverError
+from .derivatives import find_drift
+from .fallbacks import NUDGES, Fallbacks
+from .kinds import HeldSystem, ProjectedSystem, SteadySystem
+from .mass import Mass, classify_mass, nudged
+from .newton import DampedNewton
 from .options import Initial
-from .probes import FiniteDifferences
+from .system import InitialSystem
 
-# Values are exact if F is this share of its response to this relative change: about 1e-13 in all.
+# Tuned on tests/initial. Values are exact if F is this share of its response to this relative change.
 _EXACT_SHARE, _EXACT_CHANGE = 1e-6, 1e-7
+_LOST = 0.05  # A projector that takes this much from a vector, in tolerances, has a null space.
+# Changes of y in the weighted norm: one that is mere rounding, and one too small for the first step to notice.
+_ROUNDING, _NEGLIGIBLE = 1e-6, 0.1
 
 
 class Initializer:
-    """Its methods are collective. Between calls it remembers only what it found out about dF/dy'."""
+    """For the values `y` and `yp` of `differences`. Its methods are collective.
+
+    F is called from their t to t + `span` at most. `mass` is what is known of dF/dy', which the next one can reuse.
+    """
 
     def __init__(
         self,
-        system: System,
+        differences: FiniteDifferences,
         linear: LinearSolver,
         tolerances: Tolerances,
         constraints: SignConstraints | None,
+        span: float,
+        mass: Mass | None = None,
     ) -> None:
-        self._system = system
-        self._parts = linear, tolerances, constraints
-        given = system.problem.algebraic
+        self._differences, self._system, self._linear = differences, differences.system, linear
+        self._tolerances, self._constraints, self._span, self.mass = tolerances, constraints, span, mass
+        given = self._system.problem.algebraic
         self._given = None if given is None else given.ravel()
-        self._mass: Mass | None = None
 
-    def algebraic(self, t: float, y: Array, yp: Array) -> Mask:
+    @np.errstate(all="ignore")  # Overflow at a point of our own choosing is handled, and no reason to warn.
+    def run(self, initial: Initial, is_restart: bool = False) -> None:
+        """Change y and y' in place. In a restart y' is a guess, and y may jump as a singular dF/dy' demands."""
+        differences, known = self._differences, self.mass
+        self._initial, self._is_restart = initial, is_restart
+        self._may_keep = initial.mode == "auto" and self._system.problem.yp0 is not None and not is_restart
+        with self._system.clock.phase("initial"):
+            self._is_defined = differences.evaluate()
+            if self._may_keep and self._is_defined and self._is_exact():
+                return
+            find = self._find_steady_state if initial.mode == "steady" else self._find_the_rest
+            try:
+                find(self._classify_mass())
+            except (InitializationError, HighIndexError):
+                if known is None or known is not self.mass or known.is_diagonal:
+                    raise
+                self.mass, self._is_defined = (
+                    None,
+                    differences.evaluate(),
+                )  # The model may have changed unseen.
+                find(self._classify_mass())
+
+    @np.errstate(all="ignore")
+    def algebraic(self) -> Mask:
         """The user's mask, or else the detected one."""
         if self._given is not None:
             return self._given
-        with self._probing(t, y, yp) as probes:
-            return self._survey(probes, probes.evaluate()).algebraic
+        with self._system.clock.phase("initial"):
+            self._is_defined = self._differences.evaluate()
+            return self._classify_mass().algebraic
 
-    def run(
-        self,
-        initial: Initial | None,
-        t: float,
-        y: Array,
-        yp: Array,
-        span: float,
-        has_yp: bool = True,
-        is_restart: bool = False,
-    ) -> None:
-        """Change `y` and `yp` in place, or raise and leave them. F is called from `t` to `t + span` at most.
+    def _is_exact(self) -> bool:
+        at = self._differences
+        is_zero = not at.collective.any(at.residual.any())
+        return is_zero or at.is_within(
+            _EXACT_CHANGE * np.abs(at.y), _EXACT_CHANGE * np.abs(at.yp), _EXACT_SHARE
+        )
 
-        Without `has_yp`, `yp` is only a guess. So it is in a restart, where y is also free to jump as a singular
-        dF/dy' demands.
-        """
-        if initial is None:
-            return
-        with self._probing(t, y, yp) as probes:
-            is_defined = probes.evaluate()
-            may_keep = initial.mode == "auto" and has_yp and not is_restart
-            if may_keep and is_defined and _is_exact(probes):
-                return
-            known = self._mass
-            try:
-                self._attempt(initial, probes, is_defined, span, may_keep, is_restart)
-            except (InitializationError, HighIndexError):
-                if known is None or known is not self._mass or known.is_diagonal:
-                    raise
-                self._mass = None  # The model may have changed in a way that did not show.
-                self._attempt(initial, probes, probes.evaluate(), span, may_keep, is_restart)
+    def _classify_mass(self) -> Mass:
+        self.mass = classify_mass(
+            self._differences if self._is_defined else self._nearby(), self.mass, self._given
+        )
+        return self.mass
 
-    def _attempt(
-        self,
-        initial: Initial,
-        probes: FiniteDifferences,
-        is_defined: bool,
-        span: float,
-        may_keep: bool,
-        is_restart: bool,
-    ) -> None:
-        attempt = Attempt(initial, probes, self._parts, span, self._survey(probes, is_defined), is_defined)
-        if initial.mode == "steady":
-            attempt.find_steady_state()
-        else:
-            attempt.find_the_rest(may_keep, is_restart)
-
-    @contextmanager
-    def _probing(self, t: float, y: Array, yp: Array) -> Iterator[FiniteDifferences]:
-        # Overflow at a point of our own choosing is handled, and no reason to warn the user.
-        with self._system.clock.phase("initial"), np.errstate(all="ignore"):
-            yield FiniteDifferences(self._system, t, y, yp)
-
-    def _survey(self, probes: FiniteDifferences, is_defined: bool) -> Mass:
-        self._mass = survey_mass(probes if is_defined else self._nearby(probes), self._mass, self._given)
-        return self._mass
-
-    def _nearby(self, probes: FiniteDifferences) -> FiniteDifferences:
-        """Probes at a point where F is defined, if it is not at the guess."""
+    def _nearby(self) -> FiniteDifferences:
+        """A point at which F is defined, since it is not at the guess."""
+        at = self._differences
         for amount in NUDGES:
             for slope_amount in (0.0, amount):
-                y = probes.y + probes.uneven(amount * (1 + np.abs(probes.y)))
-                nearby = FiniteDifferences(self._system, probes.t, y, probes.yp + probes.uneven(slope_amount))
-                if nearby.evaluate():
+                y, yp = at.y + at.uneven(amount * (1 + np.abs(at.y))), at.yp + at.uneven(slope_amount)
+                if (nearby := FiniteDifferences(self._system, at.t, y, yp)).evaluate():
                     return nearby
-        raise diagnosis.undefined(probes)
+        raise undefined_error(self._system, at.t, at.residual)
 
+    def _find_steady_state(self, mass: Mass) -> None:
+        """The paper's problem 2: keep y'."""
+        equations = SteadySystem(self._differences, *self._parts(mass))
+        cause = self._search(equations, math.inf, 1)
+        if cause is not None and not self._fall_back(equations, equations.largest_h, cause):
+            raise self._not_found(equations, cause)
 
-def _is_exact(probes: FiniteDifferences) -> bool:
-    if not probes.collective.any(probes.residual.any()):
-        return True
-    return probes.is_within(_EXACT_CHANGE * np.abs(probes.y), _EXACT_CHANGE * np.abs(probes.yp), _EXACT_SHARE)
+    def _find_the_rest(self, mass: Mass) -> None:
+        """The paper's problem 1: keep the differential y."""
+        if mass.is_linear:
+            mass.settle_singularity(self._has_null_space)
+        equations = (ProjectedSystem if mass.is_singular else HeldSystem)(
+            self._differences, *self._parts(mass)
+        )
+        cause = self._search(equations, equations.first_h, self._initial.step_sizes)
+        if cause is not None:
+            undetermined = self._of_high_index(equations) if self._is_defined else ""
+            if undetermined and self._is_consistent_already(equations):
+                return
+            if not self._fall_back(equations, equations.first_h, cause):
+                # If F is nonlinear in y', dF/dy' may be singular at the guess alone, so this is a last resort.
+                if mass.is_singular is None and mass.settle_singularity(self._has_null_space):
+                    return self._find_the_rest(mass)
+                if undetermined:
+                    raise high_index_error(self._differences.t, undetermined)
+                raise self._not_found(equations, cause)
+        self._finish(equations, mass)
+
+    def _has_null_space(self, mass: Mass) -> bool:
+        """Is dF/dy' singular even without its zero columns? Then a mask will not do."""
+        if mass.is_diagonal or not self._is_defined:
+            return False
+        equations, differential = (
+            ProjectedSystem(nudged(self._differences, mass.algebraic), *self._parts(mass)),
+            ~mass.algebraic,
+        )
+        vector = equations.differences.uneven(equations.weights * differential)
+        kept = equations.project(vector) if equations.setup(equations.first_h, False) is None else None
+        if kept is None:
+            return False
+        return self._system.collective.any(
+            (differential & (np.abs(vector - kept) > _LOST * equations.weights)).any()
+        )
+
+    def _search(self, equations: InitialSystem, h: float, step_sizes: int) -> Cause | None:
+        """After a failure, the values are the guess again."""
+        if not self._is_defined:
+            return Cause.REFUSED
+        newton = DampedNewton(equations, self._initial)
+        if newton.converge(h, step_sizes):
+            return None
+        equations.restore()
+        equations.update_weights()
+        return newton.cause
+
+    def _fall_back(self, equations: InitialSystem, h: float, cause: Cause) -> bool:
+        """After a failure, the values are the guess again."""
+        if not self._initial.fallback:
+            return False
+        largest = float(np.abs(self._differences.residual).max(initial=0.0))
+        size = self._system.collective.largest(largest) if cause is Cause.SINGULAR else 0.0
+        with self._system.forgiving():
+            if Fallbacks(equations, self._initial).rescue(h, size):
+                return True
+        equations.restore()
+        equations.update_weights()
+        return False
+
+    def _is_consistent_already(self, equations: InitialSystem) -> bool:
+        """A system of high index cannot be solved for y', but its values may do as they are.
+
+        In a restart y' comes from a step, and is only as good as a tolerance divided by h.
+        """
+        slack = equations.weights / equations.max_step() if self._is_restart else equations.slope_weights()
+        return self._initial.mode == "auto" and self._differences.is_within(equations.weights, slack, 1.0)
+
+    def _finish(self, equations: InitialSystem, mass: Mass) -> None:
+        """Find the rest of y', and give back what hardly needed to change."""
+        norm, y, yp, (y_guess, yp_guess) = self._system.norm, equations.y, equations.yp, equations.guess
+        moved = norm(y - y_guess, equations.weights)
+        is_still = self._may_keep and moved <= NEWTON_TOLERANCE * self._initial.tolerance
+        if is_still and norm(yp - yp_guess, equations.slope_weights()) <= 1:
+            y[:], yp[:] = y_guess, yp_guess
+            return
+        if isinstance(equations, ProjectedSystem):
+            self._finish_projected(equations, mass)
+        elif self._system.collective.any(mass.algebraic.any()):
+            yp[mass.algebraic] = 0.0
+            if find_drift(equations, self._span):
+                yp -= equations.step * mass.algebraic
+        if moved <= _ROUNDING and self._initial.mode == "auto":
+            y[:] = y_guess
+
+    def _finish_projected(self, equations: ProjectedSystem, mass: Mass) -> None:
+        t, yp = self._differences.t, equations.yp
+        for _ in range(0 if mass.is_linear else 2):  # Large changes of y' have leaked into y.
+            equations.hold_y()
+            equations.refresh()
+            if (cause := self._search(equations, equations.first_h, 1)) is not None:
+                raise self._not_found(equations, cause)
+        is_negligible = self._system.norm(equations.jump(), equations.weights) <= _NEGLIGIBLE
+        if not (is_negligible or self._initial.project or self._is_restart):
+            moving = worst(self._system, equations.jump() / equations.weights)
+            equations.restore()
+            undetermined = self._of_high_index(equations)
+            raise high_index_error(t, undetermined) if undetermined else inconsistent_error(t, moving)
+        for _ in range(2):  # The second round corrects for the errors of the projector.
+            if not find_drift(equations, self._span) or (kept := equations.project(equations.step)) is None:
+                break
+            yp -= equations.step - kept
+            equations.refresh()
+            DampedNewton(equations, self._initial).polish()
+        if is_negligible:
+            equations.hold_y()
+
+    def _parts(self, mass: Mass) -> tuple[LinearSolver, Tolerances, SignConstraints | None, float, Mass]:
+        return self._linear, self._tolerances, self._constraints, self._span or 1.0, mass
+
+    def _of_high_index(self, equations: InitialSystem) -> str:
+        return of_high_index(self._system, self._linear, equations.linearization(equations.first_h), False)
+
+    def _not_found(self, equations: InitialSystem, cause: Cause) -> SolverError:
+        return not_found_error(
+            self._system, self._linear, equations.linearization(equations.largest_h), cause
+        )

@@ -1,17 +1,22 @@
 """The kinds of initial-value problem: what is given, and how a Newton vector changes the rest."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from .._checks import Array
-from .newton import Setup
-from .system import Work
+from .._control.causes import Cause
+from .._linear.interface import solve_closely
+from .._model.system import Linearization
+from .system import InitialSystem
 
-_PROJECTION_ACCURACY = 1e-6
-# Values of cj for a preconditioner that fails at cj = 0, as multiples of the fastest rate.
-_SHIFTS = (0.3, 3.0)
+# Tuned on the transistor amplifier: a projector needs a smaller h, and close solves.
+_PROJECTOR_H_FACTOR, _PROJECTION_ACCURACY = 1e-2, 1e-6
+# Tuned on the food web's steady state: cj for a preconditioner that fails at 0, as multiples of the fastest rate.
+SHIFTS = (0.3, 3.0)
 
 
-class HeldWork(Work):
+class HeldSystem(InitialSystem):
     """The paper's problem 1: y is given unless it is `algebraic`, and there the step goes to y'."""
 
     def y_step(self) -> Array:
@@ -22,21 +27,24 @@ class HeldWork(Work):
         change *= self.point.cj
         return change
 
-    def setup(self, h: float, jacobian_suspect: bool) -> Setup:
+    def linearization(self, h: float) -> Linearization:
+        return replace(super().linearization(h), held=~self.algebraic)
+
+    def _set_up(self, point: Linearization, jacobian_suspect: bool) -> Cause | None:
         """Factors and Krylov products are exact. A preconditioner keeps all of dF/dy, lest its diagonal get zeros."""
-        held = ~self.algebraic
-        self.point.held = held if self.linear.is_direct else None
-        setup = super().setup(h, jacobian_suspect)
-        self.point.held = held
-        return setup
+        return super()._set_up(
+            point if self.linear.is_direct else replace(point, held=None), jacobian_suspect
+        )
 
 
-class ProjectedWork(Work):
+class ProjectedSystem(InitialSystem):
     """Problem 1 for a singular M = dF/dy' whose null space no mask describes. M y is given.
 
     As h shrinks, A^-1 cj M becomes a projector along that null space. The part of the step that it keeps goes to
     y', and the rest to y.
     """
+
+    _h_factor = _PROJECTOR_H_FACTOR
 
     def y_step(self) -> Array:
         return self.step - self._kept
@@ -54,12 +62,12 @@ class ProjectedWork(Work):
 
     def project(self, vector: Array) -> Array | None:
         """A^-1 cj M `vector`, or None if the linear solver fails."""
-        size = self.probes.norm(vector, self.weights)
-        kept = np.zeros_like(vector)
+        size, kept = self.system.norm(vector, self.weights), np.zeros_like(vector)
         if size == 0:
             return kept
-        image = self.probes.change(None, self.point.cj / size * vector)
-        return size * kept if self.solve_closely(image, kept, _PROJECTION_ACCURACY) else None
+        image = self.differences.change(None, self.point.cj / size * vector)
+        is_solved = solve_closely(_PROJECTION_ACCURACY, self.system, self.linear, self.point, image, kept)
+        return size * kept if is_solved else None
 
     def _share_out(self) -> bool:
         kept = self.project(self.step)
@@ -68,11 +76,11 @@ class ProjectedWork(Work):
         return kept is not None
 
 
-class SteadyWork(Work):
+class SteadySystem(InitialSystem):
     """The paper's problem 2: y' is given, so cj = 0, except within a step of pseudo-time, which runs forwards."""
 
+    _is_steady, _shift = True, 0.0
     _step_start: Array | None = None
-    _shift = 0.0
 
     def y_step(self) -> Array:
         return self.step
@@ -80,31 +88,32 @@ class SteadyWork(Work):
     def yp_step(self) -> Array | None:
         return None if self._step_start is None else self.point.cj * self.step
 
-    def setup(self, h: float, jacobian_suspect: bool) -> Setup:
-        """Only the preconditioner sees the shift."""
-        cj = 0.0 if self._step_start is None else 1 / h
-        self.point.h, self.point.cj = h, cj if self.linear.is_direct else max(cj, self._shift)
-        setup = self._set_up(jacobian_suspect)
-        was_shifted, self.point.cj = self.point.cj != cj, cj
-        # The default linear solver may have changed to factors just now, and those must be of A itself.
-        return self._set_up(jacobian_suspect) if was_shifted and setup.is_direct else setup
+    def linearization(self, h: float) -> Linearization:
+        return replace(self.point, h=h, cj=0.0 if self._step_start is None else 1 / h)
 
     def shift(self, level: int) -> bool:
         """A preconditioner without transport can be all but singular at a steady state. A positive cj cures that."""
-        before, self._shift = self._shift, _SHIFTS[level] * self.fastest_rate
+        before, self._shift = self._shift, SHIFTS[level] * self._fastest_rate
         return self._shift != before
 
     def begin_pseudo_step(self) -> None:
+        """Let y' follow y from here on, as in a backward Euler step from the iterate."""
         self._step_start = self.y.copy()
 
     def end_pseudo_step(self, keep: bool) -> float:
+        """Return to the steady equations, at the step's end or its start. Returns how far y has moved."""
         start, self._step_start = self._step_start, None
         assert start is not None
         self.yp[:] = self.guess[1]
         if not keep:
             self.y[:] = start
         self.refresh()
-        return self.probes.norm(self.y - start, self.weights)
+        return self.system.norm(self.y - start, self.weights)
 
-    def _perturb(self, amount: float) -> None:
-        self.y += self.probes.uneven(amount * (1 + np.abs(self.y)))
+    def _set_up(self, point: Linearization, jacobian_suspect: bool) -> Cause | None:
+        """Only a preconditioner sees the shift. The default linear solver may change to factors in the set-up."""
+        if not self.linear.is_direct and self._shift > point.cj:
+            cause = super()._set_up(replace(point, cj=self._shift), jacobian_suspect)
+            if not self.linear.is_direct:
+                return cause
+        return super()._set_up(point, jacobian_suspect)

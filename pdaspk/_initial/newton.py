@@ -1,216 +1,144 @@
-"""The search for initial values, after Brown, Hindmarsh and Petzold (1998): a line search within three loops.
-
-A script here tells a `Work` what to do with the vectors, and gets norms back.
-"""
+"""The paper's damped Newton method: a line search, within loops over iterations, set-ups and values of h."""
 
 import math
-from dataclasses import dataclass
 from enum import Enum, auto
-from typing import NamedTuple, Protocol
 
 from .._control.causes import Cause
 from .._control.rules import NEWTON_TOLERANCE
+from .kinds import SHIFTS
+from .options import Initial
+from .system import InitialSystem, NewtonStep
 
-# Iterations for each set-up, and set-ups for each h.
+# Cited: DASPK's. Iterations for each set-up and set-ups for each h; the line search; slow progress; the cut in h.
 _DIRECT_LIMITS, _KRYLOV_LIMITS = (5, 6), (15, 2)
-_SUFFICIENT_DECREASE = 2e-4
-_MOST_HALVINGS = 100
-_SLOW_RATE, _SLOW_KRYLOV_REDUCTION = 0.8, 0.1
-_SHRINK = 0.1
-_PASSES = 6
-# Weights and a set-up are still fresh this many tolerances from where they were taken.
-_NEARBY = 2.0
-# This many tolerances away, a Krylov method's differences over one tolerance drown in rounding.
-_KRYLOV_REACH = 1e11
-_SHIFT_LEVELS = 2
-# Far from the solution, a Krylov solve need only reduce its residual by this much.
-_FORCING = 1e-4
-_POLISHING_ITERATIONS = 12
+_SUFFICIENT_DECREASE, _SLOW_RATE, _SLOW_KRYLOV_REDUCTION, _SHRINK = 2e-4, 0.8, 0.1, 0.1
+# Tuned on tests/initial and the paper's sweeps.
+_PASSES, _MOST_HALVINGS, _POLISHING_ITERATIONS, _POLISHING_RATE = 6, 100, 12, 0.9
+_NEARBY = 2.0  # Weights and a set-up are still fresh this many tolerances from where they were taken.
+_KRYLOV_REACH = 1e11  # This many tolerances away, a Krylov method's differences over one drown in rounding.
+_FORCING = 1e-4  # Far from the solution, a Krylov solve need only reduce its residual by this much.
 
 
-@dataclass(frozen=True)
-class Controls:
-    """See `Initial`."""
-
-    iterations: int | None
-    setups: int | None
-    step_sizes: int
-    tolerance: float
-    smallest_step: float
-    line_search: bool
-
-    @property
-    def goal(self) -> float:
-        return NEWTON_TOLERANCE * self.tolerance
-
-
-class Setup(NamedTuple):
-    cause: Cause | None
-    is_direct: bool
-    has_setup: bool
-
-
-class Step(NamedTuple):
-    size: float  # of Newton's step, in the weighted norm
-    error: float  # the same, with y' measured against its own size
-    allowed: float  # the share of the step that the sign constraints permit
-    is_blocked: bool  # The full step would break one.
-
-
-class Work(Protocol):
-    def reweigh(self) -> float:
-        """Take the weights from the iterate, and return the largest h that suits it."""
-
-    def setup(self, h: float, jacobian_suspect: bool) -> Setup:
-        """Prepare the linear solver at the iterate, with cj = 1/h."""
-
-    def shift(self, level: int) -> bool:
-        """For a steady state, give later preconditioners a positive cj. Say whether that is new."""
-
-    def merit(self) -> float:
-        """The norm of the residual after the factors or the preconditioner; infinite if it has none."""
-
-    def direction(self, accuracy: float, relative: float) -> Step | None:
-        """Find Newton's step, to `accuracy` or to `relative` times the merit; None if the linear solver fails."""
-
-    def trial(self, length: float) -> float:
-        """Move by `length` times the step, from where it was found, and return the merit there."""
-
-    def is_sound(self) -> bool:
-        """Whether the residual itself bears out a convergence that was judged through the linear solver."""
-
-    def retreat(self) -> None:
-        """Return to where the step was found."""
-
-    def restore(self) -> None:
-        """Return to the guess."""
-
-
-class Outcome(Enum):
-    CONVERGED = auto()
+class Convergence(Enum):
+    REACHED = auto()
     SLOW = auto()
     FAILED = auto()
 
 
-class Search:
-    """`cause` says why the latest attempt failed, and `h` is that of the latest set-up."""
+class DampedNewton:
+    """`cause` says why the latest attempt failed. All methods are collective."""
 
-    def __init__(self, work: Work, controls: Controls) -> None:
-        self.work, self.controls = work, controls
+    def __init__(self, equations: InitialSystem, initial: Initial) -> None:
+        self._equations, self._linear, self._initial = equations, equations.linear, initial
+        self._goal = NEWTON_TOLERANCE * initial.tolerance
         self.cause: Cause | None = None
-        self.h = math.nan
-        self.distance = 0.0  # moved in this pass, in the weighted norm
-        self.is_direct = self.has_setup = True
+        self._distance = 0.0  # moved in this pass, in the weighted norm
         self._jacobian_suspect = False
 
     def converge(self, first_h: float = math.inf, step_sizes: int = 1) -> bool:
         """Make passes, each with fresh weights and a fresh set-up, until one hardly moves."""
-        shrink = 1.0
+        equations, shrink = self._equations, 1.0
         for number in range(_PASSES):
-            self.distance, h = 0.0, min(self.work.reweigh(), math.inf if number else first_h)
+            equations.update_weights()
+            self._distance, h = 0.0, min(equations.max_step(), math.inf if number else first_h)
             for remaining in reversed(range(step_sizes)):
                 outcome = self._try_shifts(h * shrink)
-                if outcome is Outcome.CONVERGED:
+                if outcome is Convergence.REACHED:
                     break
                 if not remaining:
                     return False
-                if outcome is Outcome.FAILED and not number:
-                    self.work.restore()
+                if outcome is Convergence.FAILED and not number:
+                    equations.restore()
                 shrink *= _SHRINK
-            if self.distance <= _NEARBY:
+            if self._distance <= _NEARBY:
                 self.polish()
-                return self.work.is_sound() or self.fail(
-                    Cause.DIVERGED if self.is_direct else Cause.LINEAR_SOLVE
+                return equations.is_sound() or self._fail(
+                    Cause.DIVERGED if self._linear.is_direct else Cause.LINEAR_SOLVE
                 )
-        return self.fail(Cause.DIVERGED)
+        return self._fail(Cause.DIVERGED)
 
     def polish(self) -> None:
         """A small h lets a rough y' pass. So go on, with the same set-up, for as long as it pays."""
-        last = math.inf
+        equations, last = self._equations, math.inf
         for _ in range(_POLISHING_ITERATIONS):
-            step = self.work.direction(0.0, _FORCING)
-            if step is None or not 0 < step.error < 0.9 * last:
+            step = equations.direction(0.0, _FORCING)
+            if step is None or not 0 < step.error < _POLISHING_RATE * last:
                 return
-            merit = self.work.merit()
-            if not self.work.trial(step.allowed) <= max(merit, self.controls.goal):
-                self.work.retreat()
-                return
+            merit = equations.merit()
+            if not equations.trial(step.allowed) <= max(merit, self._goal):
+                return equations.retreat()
             if step.error <= 1:
                 return
             last = step.error
 
-    def set_up(self, h: float) -> bool:
-        self.h = h
-        cause, self.is_direct, self.has_setup = self.work.setup(h, self._jacobian_suspect)
-        self._jacobian_suspect = False
-        return cause is None or self.fail(cause)
+    def _try_shifts(self, h: float) -> Convergence:
+        outcome = self._repeat_setups(h)
+        for level in range(len(SHIFTS)):
+            may_help = (
+                self.cause in (Cause.LINEAR_SOLVE, Cause.PRECONDITIONER_SETUP) and self._linear.has_setup
+            )
+            if outcome is not Convergence.REACHED and may_help and self._equations.shift(level):
+                outcome = self._repeat_setups(h)
+        return outcome
 
-    def iterate(self, limit: int, goal: float, line_search: bool, reach: float = math.inf) -> Outcome:
+    def _repeat_setups(self, h: float) -> Convergence:
+        initial, linear, count = self._initial, self._linear, 0
+        while self._set_up(h):
+            count += 1
+            iterations, setups = _DIRECT_LIMITS if linear.is_direct else _KRYLOV_LIMITS
+            reach = math.inf if linear.is_direct else _KRYLOV_REACH
+            outcome = self._iterate(initial.iterations or iterations, self._goal, initial.line_search, reach)
+            if outcome is not Convergence.SLOW or not linear.has_setup or count >= (initial.setups or setups):
+                return outcome
+        return Convergence.FAILED
+
+    def _set_up(self, h: float) -> bool:
+        cause, self._jacobian_suspect = self._equations.setup(h, self._jacobian_suspect), False
+        return cause is None or self._fail(cause)
+
+    def _iterate(self, limit: int, goal: float, line_search: bool, reach: float = math.inf) -> Convergence:
         """Newton's method with one set-up.
 
         The test is on the step and not on the merit, which a preconditioner that is too large makes too small.
         """
-        first = merit = self.work.merit()
-        rate, count = math.inf, 0
+        first = merit = self._equations.merit()
+        rate, count, is_direct = math.inf, 0, self._linear.is_direct
         while True:
-            step = self.work.direction(goal, _FORCING) if merit < math.inf else None
+            step = self._equations.direction(goal, _FORCING) if merit < math.inf else None
             if step is None:
-                self.fail(Cause.SINGULAR if self.is_direct else Cause.LINEAR_SOLVE)
-                return Outcome.SLOW if count >= 2 and rate < 1 else Outcome.FAILED
+                self._fail(Cause.SINGULAR if is_direct else Cause.LINEAR_SOLVE)
+                return Convergence.SLOW if count >= 2 and rate < 1 else Convergence.FAILED
             if step.size <= goal:
-                return Outcome.CONVERGED
+                return Convergence.REACHED
             if count == limit:
                 break
-            reached = self._move(step, merit, line_search)
-            if reached is None:
-                # Rounding can forbid the goal, and yet allow what a time step needs.
-                return Outcome.CONVERGED if step.size <= NEWTON_TOLERANCE else Outcome.FAILED
-            if self.distance > reach:
-                return Outcome.CONVERGED  # Only this pass: the next has fresh weights.
+            reached = self._search_line(step, merit, line_search)
+            if reached is None:  # Rounding can forbid the goal, and yet allow what a time step needs.
+                return Convergence.REACHED if step.size <= NEWTON_TOLERANCE else Convergence.FAILED
+            if self._distance > reach:
+                return Convergence.REACHED  # Only this pass: the next has fresh weights.
             rate, merit, count = reached / merit if merit else math.inf, reached, count + 1
         self.cause = Cause.CONSTRAINT if step.is_blocked else Cause.DIVERGED
-        is_slow = rate <= _SLOW_RATE or (not self.is_direct and merit <= _SLOW_KRYLOV_REDUCTION * first)
-        return Outcome.SLOW if is_slow else Outcome.FAILED
+        is_slow = rate <= _SLOW_RATE or (not is_direct and merit <= _SLOW_KRYLOV_REDUCTION * first)
+        return Convergence.SLOW if is_slow else Convergence.FAILED
 
-    def fail(self, cause: Cause) -> bool:
-        self.cause, self._jacobian_suspect = cause, True
-        return False
-
-    def _try_shifts(self, h: float) -> Outcome:
-        outcome = self._repeat_setups(h)
-        for level in range(_SHIFT_LEVELS):
-            is_linear_failure = (
-                self.cause in (Cause.LINEAR_SOLVE, Cause.PRECONDITIONER_SETUP) and self.has_setup
-            )
-            if outcome is not Outcome.CONVERGED and is_linear_failure and self.work.shift(level):
-                outcome = self._repeat_setups(h)
-        return outcome
-
-    def _repeat_setups(self, h: float) -> Outcome:
-        controls, count = self.controls, 0
-        while self.set_up(h):
-            count += 1
-            iterations, setups = _DIRECT_LIMITS if self.is_direct else _KRYLOV_LIMITS
-            limit, reach = controls.iterations or iterations, math.inf if self.is_direct else _KRYLOV_REACH
-            outcome = self.iterate(limit, controls.goal, controls.line_search, reach)
-            if outcome is not Outcome.SLOW or not self.has_setup or count >= (controls.setups or setups):
-                return outcome
-        return Outcome.FAILED
-
-    def _move(self, step: Step, merit: float, line_search: bool) -> float | None:
+    def _search_line(self, step: NewtonStep, merit: float, is_damped: bool) -> float | None:
         """Go along the step, and return the new merit. A point that F refuses is treated as too far."""
         length, cause = step.allowed, Cause.CONSTRAINT
         for _ in range(_MOST_HALVINGS):
-            if length * step.size < self.controls.smallest_step:
+            if length * step.size < self._initial.smallest_step:
                 break
-            reached = self.work.trial(length)
-            enough = merit * math.sqrt(1 - _SUFFICIENT_DECREASE * length)
-            if reached < (enough if line_search else math.inf):
-                self.distance += length * step.size
+            reached = self._equations.trial(length)
+            if reached < (merit * math.sqrt(1 - _SUFFICIENT_DECREASE * length) if is_damped else math.inf):
+                self._distance += length * step.size
                 return reached
             if not step.is_blocked:
                 cause = Cause.DIVERGED if reached < math.inf else Cause.REFUSED
             length /= 2
-        self.work.retreat()
-        self.fail(cause)
+        self._equations.retreat()
+        self._fail(cause)
         return None
+
+    def _fail(self, cause: Cause) -> bool:
+        self.cause, self._jacobian_suspect = cause, True
+        return False

@@ -5,7 +5,6 @@ from typing import Any
 
 from .. import _checks
 from .._control.rules import ROUNDOFF
-from .newton import Controls
 
 _MODES = ("auto", "algebraic", "steady")
 _MOST_REPEATS = 1000
@@ -13,7 +12,7 @@ _MOST_REPEATS = 1000
 
 @dataclass(frozen=True)
 class Initial:
-    """How to find initial values. The names in capitals are DASPK's.
+    """How to find initial values. The names in capitals, and their defaults, are DASPK's.
 
     `mode` is "algebraic" (keep the differential y; compute the other y, and y'), "auto" (the same, unless the
     values are consistent already) or "steady" (keep y'; compute y).
@@ -48,16 +47,6 @@ class Initial:
         for name in ("line_search", "fallback", "project"):
             if not isinstance(getattr(self, name), bool):
                 raise TypeError(f"{name} must be True or False, not {getattr(self, name)!r}")
-
-    def _controls(self) -> Controls:
-        return Controls(
-            self.iterations,
-            self.setups,
-            self.step_sizes,
-            self.tolerance,
-            self.smallest_step,
-            self.line_search,
-        )
 
 
 def check_initial(value: Any) -> Initial | None:

@@ -1,136 +1,158 @@
-"""Every rank's share of the search for initial values. All methods are collective.
+"""The equations for initial values, as Newton's method sees them.
 
-Each kind of problem solves A d = F with the integrator's A = dF/dy + cj dF/dy'. They differ in how d is shared
-out between y and y'.
+Each kind of problem solves A d = F with the integrator's A = dF/dy + cj dF/dy', where cj = 1/h for an artificial h.
+The kinds differ in how d is shared out between y and y'.
 """
 
 import math
+from abc import ABC, abstractmethod
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from .._checks import Array, Mask
-from .._control.rules import NEWTON_TOLERANCE, ROUNDOFF
-from .._linear.interface import Linearization, LinearSolver
+from .._control.causes import Cause
+from .._control.rules import ROUNDOFF
+from .._jacobian.differences import FiniteDifferences
+from .._linear.interface import LinearSolver, solve_to
 from .._model.constraints import SignConstraints
-from .._model.system import weighted_squares
-from .._model.tolerances import DEFAULT_ATOL, Tolerances
-from .newton import Setup, Step
-from .probes import FiniteDifferences, root_mean
+from .._model.system import Linearization
+from .._model.tolerances import DEFAULT_ATOL, Tolerances, root_mean, weighted_squares
+from .mass import Mass
 
-# A tolerance that cannot be met is for the integrator to report.
-_SMALLEST_RTOL = 1e3 * ROUNDOFF
-# A step is shortened by this factor until it breaks no constraint.
-_SHORTEN = 0.6
-# An unknown that may not be zero loses at most this share of itself in a step.
-_STRICT_LOSS = 0.36
-# The error in h y' that may remain, in tolerances.
-_SLACK = 0.02
+# Cited: DASPK's. A step is shortened by this factor until it breaks no constraint, and an unknown that may not be
+# zero loses at most this share of itself.
+_SHORTEN, _STRICT_LOSS = 0.6, 0.36
+# Tuned on tests/initial. h is at most these shares of the span and of the fastest time scale. It lets y move half a
+# tolerance, as a first step does, but further if F is nonlinear in y': the differences then change y' only a little.
+_SHARE_OF_SPAN, _SHARE_OF_FASTEST, _REACH, _NONLINEAR_REACH = 1e-3, 0.1, 0.5, 500.0
+_LINEAR_PROBE = (
+    1e12  # Where F is linear in y', differences are this much longer, so that a tiny coefficient shows.
+)
+_SMALLEST_RTOL = 1e3 * ROUNDOFF  # A tolerance that cannot be met is for the integrator to report.
+_SLACK = 0.02  # the error in h y' that may remain, in tolerances
 
 
-class Work:
-    """The iterate is `probes.y` and `probes.yp`, and F is always current.
+class NewtonStep(NamedTuple):
+    size: float  # in the weighted norm
+    error: float  # the same, with y' measured against its own size
+    allowed: float  # the share of the step that the sign constraints permit
+    is_blocked: bool  # The full step would break one.
 
-    h may be `largest_h` at most, and `reach` times the time in which y moves by one tolerance.
-    """
+
+class InitialSystem(ABC):
+    """The iterate is the `y` and `yp` of `differences`, and F is always current. All methods are collective."""
+
+    _h_factor, _is_steady = 1.0, False
 
     def __init__(
         self,
-        probes: FiniteDifferences,
+        differences: FiniteDifferences,
         linear: LinearSolver,
         tolerances: Tolerances,
         constraints: SignConstraints | None,
         span: float,
-        algebraic: Mask,
+        mass: Mass,
     ) -> None:
-        self.probes, self.system, self.linear = probes, probes.system, linear
-        self.tolerances, self.constraints, self.span = tolerances, constraints, span
-        self.y, self.yp, self.weights = probes.y, probes.yp, np.empty_like(probes.y)
-        self.point = Linearization(probes.t, self.y, self.yp, 0.0, probes.residual, self.weights, 0.0)
-        self.algebraic = algebraic
-        self.guess = self.y.copy(), self.yp.copy()
-        self.largest_h, self.reach, self.fastest_rate = math.inf, math.inf, 0.0
-        self.step = np.zeros_like(self.y)
-        # These exist only during a search, which leaves room for the probes before and after it.
+        self.differences, self.system, self.linear = differences, differences.system, linear
+        self._tolerances, self._constraints, self._span, self.algebraic = (
+            tolerances,
+            constraints,
+            span,
+            mass.algebraic,
+        )
+        self.y, self.yp, self.weights = differences.y, differences.yp, np.empty_like(differences.y)
+        self.point = Linearization(
+            differences.t, self.y, self.yp, 0.0, differences.residual, self.weights, 0.0
+        )
+        self.guess, self.step = (self.y.copy(), self.yp.copy()), np.zeros_like(self.y)
+        # These exist only during a search, which leaves room for the differences before and after it.
         self._image: Array | None = None  # of the residual, under the factors or the preconditioner
         self._start: tuple[Array, ...] = ()  # y and y' where the step was found
         self._merit: float | None = None
-        self.take_weights()
+        self.update_weights()
+        self.largest_h, self._reach, self._fastest_rate, lacking = (
+            _SHARE_OF_SPAN * abs(span),
+            _REACH,
+            0.0,
+            0.0,
+        )
+        if mass.is_linear or self._is_steady:
+            lacking, fastest = self._rates(
+                mass.rows, (_LINEAR_PROBE if mass.is_linear else 1.0) / self.max_step()
+            )
+            if 0 < fastest < math.inf:
+                self._fastest_rate, self.largest_h = fastest, min(self.largest_h, _SHARE_OF_FASTEST / fastest)
+        else:  # No estimate holds until y' is roughly known.
+            self.largest_h, self._reach = max(self.largest_h, _SHARE_OF_SPAN), _NONLINEAR_REACH
+        self.largest_h *= self._h_factor
+        self.first_h = self._step_for(lacking)
 
-    def y_step(self) -> Array | None:
+    @abstractmethod
+    def y_step(self) -> Array:
         """What a full step subtracts from y."""
-        raise NotImplementedError
 
+    @abstractmethod
     def yp_step(self) -> Array | None:
         """What a full step subtracts from y'."""
-        raise NotImplementedError
 
-    def take_weights(self) -> None:
-        weights = self.tolerances.weights(self.y, self.weights)
+    def update_weights(self) -> None:
+        weights = self._tolerances.weights(self.y, self.weights)
         np.maximum(weights, _SMALLEST_RTOL * np.abs(self.y), out=weights)
         weights[weights == 0] = DEFAULT_ATOL
 
     def slope_weights(self) -> Array:
         """An error in y' is small if it is small beside y', or cannot matter within the span."""
-        weights: Array = np.maximum(self.tolerances.rtol, _SMALLEST_RTOL) * np.abs(self.yp)
-        weights += self.weights / abs(self.span)
+        weights: Array = np.maximum(self._tolerances.rtol, _SMALLEST_RTOL) * np.abs(self.yp)
+        weights += self.weights / abs(self._span)
         return weights
 
-    def reweigh(self) -> float:
-        self.take_weights()
-        speed = self.probes.norm(self.yp, self.weights)
-        return min(self.largest_h, self.reach / speed if 0 < speed < math.inf else math.inf)
+    def max_step(self) -> float:
+        """The largest h that suits the iterate."""
+        return self._step_for(self.system.norm(self.yp, self.weights))
 
-    def setup(self, h: float, jacobian_suspect: bool) -> Setup:
-        self.point.h = math.copysign(h, self.span)
-        self.point.cj = 1 / self.point.h
-        return self._set_up(jacobian_suspect)
+    def linearization(self, h: float) -> Linearization:
+        h = math.copysign(h, self._span)
+        return replace(self.point, h=h, cj=1 / h)
+
+    def setup(self, h: float, jacobian_suspect: bool) -> Cause | None:
+        """Prepare the linear solver at the iterate."""
+        self.point = self.linearization(h)
+        return self._set_up(self.point, jacobian_suspect)
 
     def shift(self, level: int) -> bool:
+        """For a steady state, give later preconditioners a positive cj. Say whether that is new."""
         return False
 
     def merit(self) -> float:
+        """The norm of the residual after the factors or the preconditioner; infinite if it has none."""
         if self._merit is None:
             self._image = np.empty_like(self.y) if self._image is None else self._image
-            self._merit = self.approximate(self.point.residual, self._image)
+            self.linear.approximate(self.point, self.point.residual, self._image)
+            self._merit = self.system.norm(self._image, self.weights)
         return self._merit
 
-    def approximate(self, right_side: Array, solution: Array) -> float:
-        """Apply the factors or the preconditioner, and return the norm of the result."""
-        self.linear.approximate(self.point, right_side, solution)
-        return self.probes.norm(solution, self.weights)
-
-    def solve(self, right_side: Array, solution: Array, accuracy: float) -> bool:
-        """Solve with A, to `accuracy` in the weighted norm."""
-        unit = NEWTON_TOLERANCE * getattr(self.linear, "tolerance", 1.0)
-        solved = self.linear.solve(self.point, right_side, solution, accuracy / unit)
-        return not self.system.collective.any(not solved or not np.isfinite(solution).all())
-
-    def solve_closely(self, right_side: Array, solution: Array, relative: float) -> bool:
-        """Solve with A, reducing the preconditioned residual by the factor `relative`."""
-        size = self.approximate(right_side, solution)
-        if self.linear.is_direct or not 0 < size < math.inf:
-            return size < math.inf
-        return self.solve(right_side, solution, relative * size)
-
-    def direction(self, accuracy: float, relative: float) -> Step | None:
-        merit = self.merit()
-        accuracy = max(accuracy * getattr(self.linear, "tolerance", 0.0), relative * merit)
-        if self.linear.is_direct or merit == 0:
+    def direction(self, accuracy: float, relative: float) -> NewtonStep | None:
+        """Find Newton's step, to `accuracy` or to `relative` times the merit; None if the linear solver fails."""
+        system, linear, merit = self.system, self.linear, self.merit()
+        accuracy = max(accuracy * linear.tolerance, relative * merit)
+        if linear.is_direct or merit == 0:
             self.step[:] = self._image
-        elif not self.solve(self.point.residual, self.step, accuracy):
+        elif not solve_to(accuracy, system, linear, self.point, self.point.residual, self.step):
             return None
         if not self._share_out():
             return None
         self._start, errors = (), 0.0
         if (change := self.yp_step()) is not None:
             errors += weighted_squares(change, self.slope_weights())
-        if (change := self.y_step()) is not None:
-            errors += weighted_squares(change, self.weights)
-        sums = self.system.collective.total(weighted_squares(self.step, self.weights), errors)
-        size, error = (root_mean(self.system, squares) for squares in sums)
-        return Step(size, error, *self._allowed(change)) if size < math.inf else None
+        errors += weighted_squares(change := self.y_step(), self.weights)
+        sums = system.collective.total(weighted_squares(self.step, self.weights), errors)
+        size, error = (root_mean(squares, system.space.size) for squares in sums)
+        return NewtonStep(size, error, *self._allowed(change)) if size < math.inf else None
 
     def trial(self, length: float) -> float:
+        """Move by `length` times the step, from where it was found, and return the merit there."""
         self.system.stats.newton += not self._start
         self._start = self._start or (self.y.copy(), self.yp.copy())
         for values, start, step in zip(
@@ -142,58 +164,73 @@ class Work:
         return self.merit() if self.refresh() else math.inf
 
     def is_sound(self) -> bool:
-        """A preconditioner can hide an equation, and so can a difference that is far too long to be a derivative."""
+        """Whether the residual itself bears out a convergence that was judged through the linear solver.
+
+        A preconditioner can hide an equation, and so can a difference that is far too long to be a derivative.
+        """
         self._start, self._image, self._merit = (), None, None
-        response = self.probes.response(self.weights, self.weights * (_SLACK / self.reweigh()))
+        self.update_weights()
+        response = self.differences.response(self.weights, self.weights * (_SLACK / self.max_step()))
         response[response == 0] = math.inf
-        return self.probes.norm(self.point.residual, response) <= 1
+        return self.system.norm(self.point.residual, response) <= 1
 
     def retreat(self) -> None:
+        """Return to where the step was found."""
         if self._start:
             self.y[:], self.yp[:] = self._start
             self.refresh()
 
-    def restore(self) -> None:
-        self.nudge(0.0)
-
-    def nudge(self, amount: float) -> bool:
+    def restore(self, nudge: float = 0.0) -> bool:
+        """Return to the guess, or to a point near it, and say whether F is defined there."""
         self.y[:], self.yp[:] = self.guess
-        if amount:
-            self._perturb(amount)
+        if nudge:
+            self.y += self.differences.uneven(
+                nudge * (1 + np.abs(self.y)) * (self.algebraic | self._is_steady)
+            )
+        if nudge and not self._is_steady:
+            self.yp += self.differences.uneven(nudge * (1 + np.abs(self.yp)))
         return self.refresh()
 
-    def _set_up(self, jacobian_suspect: bool) -> Setup:
-        linear, self._merit = self.linear, None
-        cause = linear.setup(self.point, jacobian_suspect)
-        self.system.stats.setups += linear.has_setup
-        return Setup(cause, linear.is_direct, linear.has_setup)
+    def refresh(self) -> bool:
+        """Evaluate F after a change of the iterate, and say whether it is finite."""
+        if self._constraints is not None:
+            self._constraints.clip(self.y)
+        self._merit = None
+        return self.differences.evaluate()
+
+    def _rates(self, rows: Mask, typical: float) -> tuple[float, float]:
+        """Estimates from the `rows` that have a y' in them: the norm of what y' lacks, and the fastest rate.
+
+        `typical` is the size of the changes of y', in weights per unit time.
+        """
+        coupling, size = self.differences.response(self.weights), np.abs(self.point.residual)
+        mass = self.differences.response(None, typical * self.weights)
+        rows = rows | (mass > 0)
+        mass = np.maximum(mass, ROUNDOFF * (size + coupling)) / typical
+        mass[~rows | (mass == 0)] = math.inf
+        return self.system.norm(size, mass), self.system.collective.largest(
+            float((coupling / mass).max(initial=0.0))
+        )
+
+    def _step_for(self, speed: float) -> float:
+        return min(self.largest_h, self._reach / speed if 0 < speed < math.inf else math.inf)
+
+    def _set_up(self, point: Linearization, jacobian_suspect: bool) -> Cause | None:
+        self._merit = None
+        return self.linear.setup(point, jacobian_suspect)
 
     def _share_out(self) -> bool:
         """Prepare `y_step` and `yp_step` for a new `step`, and say whether that worked."""
         return True
 
-    def _perturb(self, amount: float) -> None:
-        """Change the values that are only guesses."""
-        self.y += self.probes.uneven(amount * (1 + np.abs(self.y)) * self.algebraic)
-        self.yp += self.probes.uneven(amount * (1 + np.abs(self.yp)))
-
-    def refresh(self) -> bool:
-        """Evaluate F after a change of the iterate, and say whether it is finite."""
-        if self.constraints is not None:
-            self.constraints.clip(self.y)
-        self._merit = None
-        return self.probes.evaluate()
-
-    def _allowed(self, change: Array | None) -> tuple[float, bool]:
+    def _allowed(self, change: Array) -> tuple[float, bool]:
         """An unknown within a tolerance of a bound that it may touch does not hold the rest up: it is clipped."""
-        if self.constraints is None or change is None:
+        if self._constraints is None:
             return 1.0, False
-        signs, strict = self.constraints.signs, self.constraints.strict
+        signs, strict, collective = self._constraints.signs, self._constraints.strict, self.system.collective
         falls = (change * signs > 0) & (strict | (np.abs(self.y) > self.weights))
         room = self.y[falls] / change[falls]
         nearest, loss = room.min(initial=1.0), _STRICT_LOSS * room[strict[falls]].min(initial=math.inf)
         shortened = _SHORTEN ** math.ceil(math.log(nearest, _SHORTEN)) if nearest > 0 else 0.0
-        collective = self.system.collective
-        return -collective.largest(-float(min(shortened, loss))), collective.any(
-            self.constraints.violated(self.y - change).any()
-        )
+        allowed = -collective.largest(-float(min(shortened, loss)))
+        return allowed, collective.any(self._constraints.violated(self.y - change).any())

@@ -1,1 +1,1 @@
-"""The history, predictor, corrector and interpolant of the BDF method."""
+"""The BDF integrator: its state, history, predictor, corrector, interpolant and events."""

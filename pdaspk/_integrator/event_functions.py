@@ -2,19 +2,22 @@
 
 import math
 import numbers
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from .._checks import Array
 from .._control.roots import Values
+from .._layout.vectors import read_only
 from .._model.constraints import SignConstraints
-from .._model.problem import WrongReturn
-from .._model.system import System, read_only
+from .._model.functions import REFUSED, WrongReturn
+from .._model.system import System
 from .._parallel.runtime import MPI
 from ..errors import EventError
 from .event import Event, name_of
-from .history import History
+from .history import Interpolant
 
 _ORIENTATION = {"sum": 0, "max": 1, "min": -1}
 
@@ -22,8 +25,11 @@ _ORIENTATION = {"sum": 0, "max": 1, "min": -1}
 class EventFunctions:
     """All public methods but `label` are collective, and give the same on all ranks."""
 
-    def __init__(self, system: System, events: list[Event], history: History) -> None:
-        self._system, self._events, self._history = system, events, history
+    def __init__(self, system: System, events: list[Event]) -> None:
+        self._system, self._events = system, events
+        self._functions = [
+            system.user_function("event function", partial(_value, e.function)) for e in events
+        ]
         space = system.space
         self._y, self._yp = np.zeros((2, space.n))
         self._seen = read_only(self._y, space.shape), read_only(self._yp, space.shape)
@@ -33,9 +39,8 @@ class EventFunctions:
         name = name_of(self._events[i].function)
         return f"event {i}" if name == "<lambda>" else f"event {i} ({name})"
 
-    def sample(self, t: float) -> Values:
-        """The values on the interpolant. Before a first step, that is the tangent."""
-        self._history.interpolate(t, self._y, self._yp)
+    def sample(self, step: Interpolant, t: float) -> Values:
+        step.evaluate(t, self._y, self._yp)
         return self._evaluate(t)
 
     def at(self, t: float, y: Array, yp: Array) -> Values:
@@ -45,9 +50,8 @@ class EventFunctions:
     def act(self, i: int, t: float, y: Array, yp: Array, constraints: SignConstraints | None) -> None:
         """Let event `i`'s action change the flat arrays `y` and `yp`."""
         space, collective = self._system.space, self._system.collective
-        returned = collective.guard(
-            "event action", self._call_action, i, t, y.reshape(space.shape), yp.reshape(space.shape)
-        )
+        action = self._system.user_function("event action", partial(_act, self._events[i].action))
+        returned = action.call((t, y.reshape(space.shape), yp.reshape(space.shape))) is not REFUSED
         complaint = "" if returned else "raised Retry, but there is no step to retry"
         if (wrong := np.flatnonzero(~(np.isfinite(y) & np.isfinite(yp)))).size:
             complaint = f"left {space.describe(wrong[0])} not finite"
@@ -60,35 +64,15 @@ class EventFunctions:
         if collective.replicated and collective.size > 1:
             y[:], yp[:] = collective.broadcast((y, yp))
 
-    def _call_action(self, i: int, t: float, y: Array, yp: Array) -> None:
-        action = self._events[i].action
-        assert action is not None
-        returned = action(t, y, yp)
-        if isinstance(returned, np.ndarray | list) and returned is not y and np.shape(returned) == y.shape:
-            raise WrongReturn("an action must change y in place, as in y[:] = ..., and not return a new one")
-
     def _evaluate(self, t: float) -> Values:
-        collective = self._system.collective
-        local: list[Any] = []
-        if not collective.guard("event function", self._call_functions, self._system.user_time(t), local):
-            local += [math.nan] * (len(self._events) - len(local))
+        collective, arguments = self._system.collective, (self._system.user_time(t), *self._seen)
+        local = [math.nan if (value := f.call(arguments)) is REFUSED else value for f in self._functions]
         values = local if collective.size == 1 else self._reduce(local)
         for i, value in enumerate(values):
             if value is None or not math.isfinite(value):
                 collective.check()
                 raise self._unusable(t, i, value, local[i])
         return values
-
-    def _call_functions(self, t: float, values: list[Any]) -> None:
-        y, yp = self._seen
-        for event in self._events:
-            try:
-                value = event.function(t, y, yp)
-            except (ValueError, IndexError) as error:
-                if y.size or not any(words in str(error) for words in ("size 0", "zero-size", "empty")):
-                    raise
-                value = None
-            values.append(float(value) if isinstance(value, float) else _number(value))
 
     def _reduce(self, local: list[Any]) -> list[Any]:
         collective, count = self._system.collective, len(local)
@@ -104,8 +88,7 @@ class EventFunctions:
             largest = np.array(
                 [-math.inf if v is None else o * v for v, o in zip(local, self._orientations, strict=True)]
             )
-            collective.comm.Allreduce(MPI.IN_PLACE, largest, op=MPI.MAX)
-            collective.reductions += 1
+            collective.combine(largest, MPI.MAX)
             values = (values + orientations * np.where(orientations, largest, 0.0)).tolist()
         return [value if givers else None for value, givers in zip(values, sums[count:], strict=True)]
 
@@ -122,7 +105,22 @@ class EventFunctions:
         )
 
 
-def _number(value: Any) -> float | None:
+def _act(action: Any, t: float, y: Array, yp: Array) -> None:
+    returned = action(t, y, yp)
+    if isinstance(returned, np.ndarray | list) and returned is not y and np.shape(returned) == y.shape:
+        raise WrongReturn("an action must change y in place, as in y[:] = ..., and not return a new one")
+
+
+def _value(function: Callable[..., Any], t: float, y: Array, yp: Array) -> float | None:
+    """None if this rank has no value, as when it owns nothing and the function takes a maximum."""
+    try:
+        value = function(t, y, yp)
+    except (ValueError, IndexError) as error:
+        if y.size or not any(words in str(error) for words in ("size 0", "zero-size", "empty")):
+            raise
+        return None
+    if isinstance(value, float):
+        return float(value)
     if isinstance(value, np.ndarray) and value.size <= 1:
         value = value.item() if value.size else None
     if value is None:

@@ -1,47 +1,74 @@
-"""The polynomial through the last few steps."""
+"""The polynomial through the last few steps, as modified divided differences: DASSL's PHI and PSI."""
+
+import weakref
+from dataclasses import dataclass
 
 import numpy as np
 
 from .._checks import Array
 from .._control.coefficients import Floats, interpolation
 from .._control.controller import Attempt
+from .._layout.vectors import Vectors
 from .._model.constraints import SignConstraints
 from . import kernels
 
 
+@dataclass(eq=False)
+class Interpolant:
+    """The dense output of the step of size `h` that ended at `t`. After a start, h is zero and this is the tangent.
+
+    Later steps cannot spoil one. It shares the history's `phi` until that is to change, and takes a copy only if
+    somebody still holds it then.
+    """
+
+    t: float
+    h: float
+    order: int
+    spans: Floats
+    phi: Array
+    constraints: SignConstraints | None = None
+
+    def evaluate(self, t: float, y: Array, yp: Array) -> None:
+        """Fill the flat arrays `y` and `yp`, for a `t` within the step."""
+        value, slope = interpolation(self.spans, self.order, t - self.t)
+        kernels.combine(self.phi, self.order, value, slope, y, yp)
+        if self.constraints is not None:
+            self.constraints.clip(y)
+
+    def at(self, t: float) -> tuple[Array, Array]:
+        y, yp = np.empty(self.phi.shape[1]), np.empty(self.phi.shape[1])
+        self.evaluate(t, y, yp)
+        return y, yp
+
+    def detach(self) -> None:
+        """The row beyond the order is the last correction, which the next step's choice of order needs."""
+        self.phi = self.phi[: self.order + 2].copy()
+
+
 class History:
-    """`phi` holds the differences at `t`. `h` and `order` are those of the last step; `h` is zero before the first."""
+    """`vectors` are the differences, and `last` is the interpolant that they make."""
 
-    def __init__(self, n: int, max_order: int, constraints: SignConstraints | None = None) -> None:
-        self.phi, self.rows = np.zeros((2, n)), max_order + 1
-        self.t, self.h, self.order = 0.0, 0.0, 1
-        self.spans: Floats = (1.0,)
-        self._constraints = constraints
-
-    def reserve(self) -> None:
-        """Make room for the higher orders."""
-        if len(self.phi) < self.rows:
-            first, self.phi = self.phi, np.zeros((self.rows, self.phi.shape[1]))
-            self.phi[:2] = first
+    def __init__(self, vectors: Vectors, t: float, constraints: SignConstraints | None = None) -> None:
+        self.vectors, self.phi, self._constraints = vectors, vectors.arrays, constraints
+        self.last = Interpolant(t, 0.0, 1, (1.0,), self.phi, constraints)
 
     def restart(self, t: float, y: Array, yp: Array) -> None:
+        self._move_on(t, 0.0, 1, (1.0,))
         self.phi[0], self.phi[1] = y, yp
-        self.t, self.h, self.order, self.spans = t, 0.0, 1, (1.0,)
 
     def accept(self, attempt: Attempt, correction: Array) -> None:
+        self._move_on(attempt.t, attempt.h, attempt.order, attempt.coefficients.spans)
         kernels.advance(self.phi, attempt.order, attempt.coefficients.value, correction)
-        self.t, self.h, self.order, self.spans = (
-            attempt.t,
-            attempt.h,
-            attempt.order,
-            attempt.coefficients.spans,
-        )
         if self._constraints is not None:
             self._constraints.clip(self.phi[0])
 
-    def interpolate(self, t: float, y: Array, yp: Array) -> None:
-        """Fill the flat arrays `y` and `yp`, for a `t` within the last step."""
-        value, slope = interpolation(self.spans, self.order, t - self.t)
-        kernels.combine(self.phi, self.order, value, slope, y, yp)
-        if self._constraints is not None:
-            self._constraints.clip(y)
+    def restore(self, step: Interpolant) -> None:
+        if step is not self.last:
+            self._move_on(step.t, step.h, step.order, step.spans)
+            self.phi[: len(step.phi)] = step.phi[: len(self.phi)]
+
+    def _move_on(self, t: float, h: float, order: int, spans: Floats) -> None:
+        earlier = weakref.ref(self.last)
+        self.last = Interpolant(t, h, order, spans, self.phi, self._constraints)
+        if (held := earlier()) is not None:
+            held.detach()

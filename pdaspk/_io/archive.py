@@ -13,7 +13,7 @@ from .._checks import Array
 from .._layout.space import Space
 from .._parallel.collective import Collective
 from .._version import __version__
-from .paths import RootIO, ask_first_rank, discard, draft_of, publish, root_writer
+from .paths import RootIO, discard, draft_of, publish, root_writer
 from .slabs import Slabs
 
 FORMAT, VERSION = "pdaspk checkpoint", 1
@@ -81,7 +81,7 @@ class Archive:
         self.path, self._collective, self._space = path, collective, space
         self._zip: Any = None
         self._root_io = RootIO(collective, self._damaged)
-        self.record: dict[str, Any] = ask_first_rank(collective, self._open)
+        self.record: dict[str, Any] = collective.run_on_root(self._open)
 
     def read(self, name: str, count: int = 1) -> Array:
         """This rank's piece of the `count` rows of an array, each flat."""

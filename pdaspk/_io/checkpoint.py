@@ -2,10 +2,15 @@
 
 import math
 import os
+from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
+from pathlib import Path
 from time import monotonic
 
 from .. import _checks
+from .._integrator.history import Interpolant
+from .._integrator.integrator import Integrator
+from .._integrator.state import Monitor
 from .._model.system import System
 from . import signals, slurm
 from .paths import check_path
@@ -42,22 +47,54 @@ class Checkpoint:
                 raise ValueError(f"{name} must not be negative, but is {seconds}")
 
 
-class CheckpointTrigger:
+class CheckpointTrigger(Monitor):
     """Rank 0 watches the clock, and any rank may get a signal. The news travels with a step's reductions."""
 
-    def __init__(self, system: System, checkpoint: Checkpoint) -> None:
+    def __init__(
+        self,
+        system: System,
+        checkpoint: Checkpoint,
+        path: Path,
+        write: Callable[[Integrator], None],
+        at_once: bool,
+    ) -> None:
         self._collective, self._steps = system.collective, checkpoint.steps
+        self._path, self._write, self._at_once, self._has_stepped = path, write, at_once, False
         self._interval = math.inf if checkpoint.interval is None else checkpoint.interval
         self._deadline = _deadline(checkpoint) if self._collective.rank == 0 else math.inf
         self._due = monotonic() + self._interval
         self._last_step: float | None = None
         self._step_seconds = self._write_seconds = 0.0
         self._reason = ""
-        self.stop_listening = signals.listen(self._ring)
-        system.resources.on_close(self.stop_listening)
+        self._stop_listening = signals.listen(self._ring)
+        system.resources.on_close(self._stop_listening)
 
-    def is_due(self, steps: int) -> bool:
-        """Call it after each step. The answer is the same on all ranks."""
+    def begin(self, integrator: Integrator) -> None:
+        if self._at_once:
+            self._save(integrator)
+
+    def accepted(self, integrator: Integrator, step: Interpolant) -> None:
+        self._has_stepped = True
+
+    def settled(self, integrator: Integrator) -> None:
+        has_stepped, self._has_stepped = self._has_stepped, False
+        if integrator.state.status != "running":
+            self._save(integrator)
+        elif has_stepped and self._is_due(integrator.system.stats.steps):
+            self._collective.clear_alert()
+            if reason := self._collective.largest(self._reason):
+                integrator.pause("interrupted")
+            self._save(integrator)
+            if reason:
+                self._collective.warn(
+                    f"stopped by {reason} at t = {integrator.state.t}, and saved {self._path}"
+                )
+
+    def release(self) -> None:
+        self._stop_listening()
+
+    def _is_due(self, steps: int) -> bool:
+        """After each step. The answer is the same on all ranks."""
         collective = self._collective
         if collective.rank == 0:
             now = monotonic()
@@ -68,22 +105,19 @@ class CheckpointTrigger:
             if now + 2 * (self._step_seconds + self._write_seconds) >= self._deadline:
                 self._ring("the time limit")
             elif now >= self._due:
-                collective.alert = True
-        is_alerted = collective.alerted if collective.size > 1 else collective.alert
-        return is_alerted or (self._steps is not None and steps % self._steps == 0)
+                collective.alert()
+        return collective.is_alerted() or (self._steps is not None and steps % self._steps == 0)
 
-    def reason_to_stop(self) -> str:
-        """Collective. Empty if there is none."""
-        self._collective.alert = self._collective.alerted = False
-        return self._collective.largest(self._reason)
-
-    def written(self, seconds: float) -> None:
-        self._write_seconds, self._due = seconds, monotonic() + self._interval
+    def _save(self, integrator: Integrator) -> None:
+        began = monotonic()
+        self._write(integrator)
+        self._write_seconds, self._due = monotonic() - began, monotonic() + self._interval
         if self._last_step is not None:
-            self._last_step += seconds
+            self._last_step += self._write_seconds
 
     def _ring(self, reason: str) -> None:
-        self._reason, self._collective.alert = reason, True
+        self._reason = reason
+        self._collective.alert()
 
 
 def _deadline(checkpoint: Checkpoint) -> float:

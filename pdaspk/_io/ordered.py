@@ -19,14 +19,11 @@ _NODE_SIGNATURE, _NODE_LEVEL = b"TREE", 5  # of a version 1 B-tree node, which i
 
 
 class OrderedFile(io.RawIOBase):
-    """`headers` has the addresses of the growing datasets' headers, in the order in which they are to grow.
-
-    HDF5 copes badly with a write that fails, so none does: the error is kept, and `commit` raises it.
-    """
+    """HDF5 copes badly with a write that fails, so none does: the error is kept, and `commit` raises it."""
 
     def __init__(self, path: Path, mode: str) -> None:
         self._file = io.FileIO(path, mode)
-        self.headers: list[int] = []
+        self._headers: list[int] = []
         self._size = self._committed_size = self._file.seek(0, os.SEEK_END)
         self._position = 0
         self._held: dict[int, bytes] = {}
@@ -49,7 +46,7 @@ class OrderedFile(io.RawIOBase):
 
     def write(self, buffer: Any) -> int:
         view, address = memoryview(buffer).cast("B"), self._position
-        if self._is_rehearsal or address in (_SUPERBLOCK, *self.headers) or view[:4] == _NODE_SIGNATURE:
+        if self._is_rehearsal or address in (_SUPERBLOCK, *self._headers) or view[:4] == _NODE_SIGNATURE:
             self._held[address] = bytes(view)
         else:
             self._put(address, view)
@@ -60,6 +57,10 @@ class OrderedFile(io.RawIOBase):
     def truncate(self, size: int | None = None) -> int:
         self._size = self._position if size is None else size
         return self._size
+
+    def hold_headers(self, addresses: list[int]) -> None:
+        """Those of the growing datasets, in the order in which they are to grow."""
+        self._headers = addresses
 
     def commit(self) -> None:
         """Make the file what HDF5 has flushed."""
@@ -79,7 +80,7 @@ class OrderedFile(io.RawIOBase):
 
     def commit_headers(self) -> None:
         """Shrink datasets by their headers alone. Their chunks stay in the index, to be written again."""
-        for address in reversed(self.headers):
+        for address in reversed(self._headers):
             if address in self._held:
                 self._put(address, self._held[address])
         self._raise_kept_error()
@@ -94,8 +95,8 @@ class OrderedFile(io.RawIOBase):
     def _turn(self, address: int) -> tuple[int, int]:
         if address == _SUPERBLOCK:
             return 1, 0
-        if address in self.headers:
-            return 3, self.headers.index(address)
+        if address in self._headers:
+            return 3, self._headers.index(address)
         if address >= self._committed_size:
             return 0, 0
         # A parent learns of a new node before that node's entries leave the old one.

@@ -61,7 +61,7 @@ class Selection:
         is_grid = space.grid is not None
         self.is_split = space.distributed and not is_grid
         self.names = list(space.fields or space.names or ["y"]) if is_grid else space.names
-        self.length = max(len(space.fields), 1) if is_grid else space.size
+        self.length = space.field_count if is_grid else space.size
         self.start = space.offset if self.is_split else 0
         self.indices: Any = None
         self._width = self.length if is_grid else space.n

@@ -31,6 +31,14 @@ def located(path: Path) -> Path:
     return Path(os.path.realpath(os.path.expanduser(path)))
 
 
+def agreed_path(collective: Collective, path: Any) -> Path:
+    """Collective. Check a `path` argument, and locate it as rank 0 does."""
+    with collective.together():
+        given = check_path("path", path)
+    collective.require_same(path=given)
+    return collective.run_on_root(lambda: located(given))
+
+
 def draft_of(path: Path, tag: str = "partial") -> Path:
     """Where a file is written before it takes its name. The name is fixed, so kills leave one at most."""
     return path.with_name(f"{path.name}.{tag}")
@@ -77,15 +85,6 @@ def _sync(path: Path) -> None:
         os.fsync(descriptor)
     finally:
         os.close(descriptor)
-
-
-def ask_first_rank(collective: Collective, question: Callable[[], T]) -> T:
-    """Collective. Rank 0's answer, or its error, on every rank."""
-    answer: Any = None
-    with collective.together():
-        if collective.rank == 0:
-            answer = question()
-    return collective.broadcast(answer)
 
 
 class RootIO:

@@ -6,6 +6,9 @@ import sys
 from datetime import timedelta
 from time import monotonic
 
+from .._integrator.integrator import Integrator
+from .._integrator.state import Monitor
+
 log = logging.getLogger("pdaspk.progress")
 log.setLevel(logging.INFO)  # Nothing is logged here unless it was asked for.
 
@@ -14,7 +17,7 @@ _BAR_SECONDS, _BAR_WIDTH = 0.1, 20
 _FIRST_PAUSE, _PAUSE_GROWTH, _LONGEST_PAUSE = 5.0, 1.5, 600.0
 
 
-class Progress:
+class Progress(Monitor):
     """For rank 0 alone. A terminal gets a bar; all else gets lines, through the user's handlers if any."""
 
     def __init__(self, start: float, end: float) -> None:
@@ -24,7 +27,14 @@ class Progress:
         self._own_handler.terminator = "" if self._is_bar else "\n"
         self._due, self._pause = self._began, _FIRST_PAUSE
 
-    def show(self, t: float, h: float, order: int, steps: int, status: str) -> None:
+    def settled(self, integrator: Integrator) -> None:
+        self.abandoned(integrator, integrator.state.status)
+
+    def abandoned(self, integrator: Integrator, how: str) -> None:
+        step = integrator.history.last
+        self._show(integrator.state.t, step.h, step.order, integrator.system.stats.steps, how)
+
+    def _show(self, t: float, h: float, order: int, steps: int, status: str) -> None:
         """Only a status other than "running" is sure to be shown."""
         now, is_last = monotonic(), status != "running"
         if now < self._due and not is_last:

@@ -158,7 +158,7 @@ class Store:
         self._disk = disk = OrderedFile(self.path, "r+")
         self._file = file = h5py.File(disk, "r+", **_HDF5_OPTIONS)
         self._growing = {name: file[name] for name in _GROWING if name in file}
-        disk.headers = [h5py.h5o.get_info(dataset.id).addr for dataset in self._growing.values()]
+        disk.hold_headers([h5py.h5o.get_info(dataset.id).addr for dataset in self._growing.values()])
         self.commit()  # This learns where HDF5's data end, which after a kill is not where the file does.
         return disk
 

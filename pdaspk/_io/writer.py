@@ -7,12 +7,19 @@ from pathlib import Path
 from time import monotonic
 from typing import Any
 
-from .._checks import Array
+import numpy as np
+
+from .._integrator.history import Interpolant
+from .._integrator.integrator import Integrator
+from .._integrator.options import Options
+from .._integrator.state import Monitor
 from .._model.system import System
-from .._result import Occurrence
 from .._version import __version__
+from .archive import Archive
 from .output import Output, Selection
-from .paths import ExistsError, ask_first_rank, discard, draft_of, located, require_writable, root_writer
+from .paths import ExistsError, discard, draft_of, located, require_writable, root_writer
+from .recorder import Schedule
+from .settings import summary
 from .store import Store, open_to_read
 from .xdmf import write_xdmf, xdmf_path
 
@@ -22,87 +29,114 @@ _SECONDS_BETWEEN_REPORTS = 2.0
 _XDMF_SHARE = 0.02
 
 
-class Writer:
-    """Creating one is collective, and so are all methods but `note_step` and `release`.
+class Writer(Monitor):
+    """It touches the file only once the run moves, so that looking into a checkpoint does not cut the output short."""
 
-    It touches the file only in `open`, so that looking into a checkpoint does not cut the output short.
-    `bookmark` is what a checkpoint had from the method of that name, and `folder` is that checkpoint's.
-    """
-
-    def __init__(self, system: System, output: Output, bookmark: dict[str, Any] | None, folder: Path) -> None:
+    def __init__(self, system: System, options: Options, output: Output, archive: Archive | None) -> None:
+        """Collective. `archive` is the checkpoint that the run goes on from."""
+        bookmark, folder = (archive.record["output"], archive.path.parent) if archive else (None, Path())
         self._system, self._collective, self._grid = system, system.collective, system.space.grid
         self.path = self._collective.broadcast(located(Path(output.path)))
         self._output, self._selection = output, Selection(self._collective, system.space, output.fields)
         self._states = ["y", "yp"] if output.yp else ["y"]
         self._has_xdmf = output.xdmf and self._grid is not None
-        self.batch = self._selection.slabs.batch
-        found = ask_first_rank(self._collective, lambda: self._inspect(bookmark, folder))
+        found = self._collective.run_on_root(lambda: self._inspect(bookmark, folder))
         self.is_new, self._identity, self._lengths = found
-        self.is_open = False
+        self._last_row: float | None = None if self.is_new or bookmark is None else bookmark["last_row"]
+        self._options, self._has_begun, self._is_open = options, False, False
         self._store = Store(self.path, draft_of(self.path, self._identity[:7]))
         self._root_io = root_writer(self._collective, "output file", self.path)
         self._steps: list[tuple[float, float, int]] = []
         self._next_report = self._next_xdmf = 0.0
         system.resources.on_close(self._store.close)
 
-    def open(self, settings: dict[str, Any]) -> None:
-        if self.is_new:
-            self._create()
-        else:
-            self._root_io.do(self._store.rewind, self._lengths)
-        self._root_io.do(self._store.append_settings, settings)
-        self.is_open = True
-        self.report("running")
+    def begin(self, integrator: Integrator) -> None:
+        options = self._options
+        ends = sorted({options.start, options.end}, reverse=options.direction < 0)
+        times = ends if options.t_eval is None else options.t_eval.tolist()
+        self._schedule = Schedule(times, options.direction, integrator.state.passed)
 
-    def write(self, times: list[float], y: Array, yp: Array) -> None:
-        """Add states, which are the rows of `y` and `yp`."""
-        root_io, selection = self._root_io, self._selection
-        for name, rows in zip(self._states, (y, yp), strict=False):
-            put = partial(root_io.do, self._store.put, name, self._lengths["t"])
-            selection.slabs.collect(selection.of(rows), put)
-        self._append("t", times)
-        root_io.do(self._commit, "running")
-        self._settle()
-
-    def note_step(self, t: float, h: float, order: int) -> None:
-        """An error here comes out of the next collective method."""
+    def accepted(self, integrator: Integrator, step: Interpolant) -> None:
+        """An error in noting the step comes out of the next write, which the ranks agree on."""
+        left = self._enter(integrator)
         self._lengths["steps"] += 1
         if self._collective.rank == 0:
-            self._steps.append((t, h, order))
+            self._steps.append((step.t, step.h, step.order))
             if monotonic() >= self._next_report:
                 self._root_io.do(self._commit, "running")
                 self._steps = []
+        self._system.clock.switch(left)
 
-    def note_events(self, events: list[Occurrence]) -> None:
-        """`events` are all of the run's so far."""
-        fresh = events[self._lengths["events"] :]
-        if fresh:
+    def reached(self, integrator: Integrator, t: float) -> None:
+        left = self._enter(integrator)
+        self._write_rows(integrator.history.last, self._schedule.take_until(t))
+        self._system.clock.switch(left)
+
+    def settled(self, integrator: Integrator) -> None:
+        left, state = self._enter(integrator), integrator.state
+        if fresh := state.events[self._lengths["events"] :]:
             self._append("events", [(event.t, event.index, event.direction) for event in fresh])
-            self._root_io.do(self._commit, "running")
-            self._settle()
+        if state.status != "running":
+            self.abandoned(integrator, state.status)
+        self._system.clock.switch(left)
 
-    def report(self, status: str, *, durable: bool = False) -> None:
+    def abandoned(self, integrator: Integrator, how: str) -> None:
+        """The file ends with the last state, unless the run was only closed between the times of `t_eval`."""
+        wants_last = how in ("event", "failed") or (how == "closed" and self._options.t_eval is None)
+        if self._is_open and wants_last and self._last_row != integrator.state.t:
+            self._write_rows(integrator.history.last, [integrator.state.t])
+        self._report(how)
+
+    def release(self) -> None:
+        self._is_open = False
+        self._store.close()
+
+    def bookmark(self, folder: Path, status: str) -> dict[str, Any]:
+        """Collective. Put the file safely on disk, and return what a checkpoint in `folder` needs to go on."""
+        self._report(status, durable=True)
+        return {
+            "path": os.path.relpath(self.path, folder),
+            "identity": self._identity,
+            "lengths": self._lengths,
+            "choices": self._choices(),
+            "last_row": self._last_row,
+        }
+
+    def _enter(self, integrator: Integrator) -> str:
+        """Open the file if this is the run's first move. Returns the phase to switch back to."""
+        left = self._system.clock.switch("output")
+        if not self._has_begun:
+            self._has_begun, settings = True, summary(self._options, self._system, integrator.state.t)
+            if self.is_new:
+                self._create()
+            else:
+                self._root_io.do(self._store.rewind, self._lengths)
+            self._root_io.do(self._store.append_settings, settings)
+            self._is_open = True
+            self._report("running")
+        return left
+
+    def _write_rows(self, step: Interpolant, times: list[float]) -> None:
+        selection = self._selection
+        for first in range(0, len(times), selection.slabs.batch):
+            batch = times[first : first + selection.slabs.batch]
+            y, yp = np.empty((2, len(batch), self._system.space.n))
+            for row, t in enumerate(batch):
+                step.evaluate(t, y[row], yp[row])
+            for name, rows in zip(self._states, (y, yp), strict=False):
+                put = partial(self._root_io.do, self._store.put, name, self._lengths["t"])
+                selection.slabs.collect(selection.of(rows), put)
+            self._append("t", batch)
+            self._last_row = batch[-1]
+
+    def _report(self, status: str, *, durable: bool = False) -> None:
         """Bring all up to date."""
-        if self.is_open:
+        if self._is_open:
             self._next_report = self._next_xdmf = 0.0
             self._root_io.do(self._commit, status)
             if durable:
                 self._root_io.do(self._store.sync)
             self._settle()
-
-    def bookmark(self, folder: Path) -> dict[str, Any]:
-        """What a checkpoint in `folder` needs to go on from here."""
-        path = os.path.relpath(self.path, folder)
-        return {
-            "path": path,
-            "identity": self._identity,
-            "lengths": self._lengths,
-            "choices": self._choices(),
-        }
-
-    def release(self) -> None:
-        self.is_open = False
-        self._store.close()
 
     def _choices(self) -> dict[str, Any]:
         return {name: getattr(self._output, name) for name in ("fields", "yp", "xdmf")}
@@ -128,10 +162,10 @@ class Writer:
         return True, uuid.uuid4().hex, {"t": 0, "steps": 0, "events": 0}
 
     def _create(self) -> None:
-        root_io, store, layout = self._root_io, self._store, self._system.problem.layout
+        root_io, store = self._root_io, self._store
         attributes = {
             "pdaspk_version": __version__,
-            "layout": type(layout).__name__.lower() if layout else "none",
+            "layout": self._system.space.kind,
             "identity": self._identity,
         }
         root_io.do(store.begin, attributes, self._selection.slabs.shape, self._states, self._system.report())
@@ -158,6 +192,8 @@ class Writer:
     def _append(self, name: str, entries: list[Any]) -> None:
         self._root_io.do(self._store.append, name, entries)
         self._lengths[name] += len(entries)
+        self._root_io.do(self._commit, "running")
+        self._settle()
 
     def _commit(self, status: str) -> None:
         store, now = self._store, monotonic()

@@ -9,17 +9,11 @@ from .._parallel.jit import kernel
 from .._parallel.runtime import PETSc
 from .patterns import Pattern
 
-PARALLEL_PACKAGES = ("mumps", "superlu_dist")
 _SMALLEST_ROW = 1e-300
 
 
-def parallel_packages() -> list[str]:
-    """The distributed factorisations that this PETSc has, best first."""
-    return [package for package in PARALLEL_PACKAGES if PETSc.Sys.hasExternalPackage(package)]
-
-
 class Assembly:
-    """Sorted rows with global `columns`, each once, and a full diagonal. Entry k is added to `slots[k]`."""
+    """`pattern` has sorted rows of global columns, each once, and a full diagonal. Entry k is added to `slots[k]`."""
 
     def __init__(self, space: Space, pattern: Pattern, columns: Indices) -> None:
         diagonal = np.arange(space.n) * (space.size + 1) + space.offset
@@ -30,11 +24,17 @@ class Assembly:
         slots = np.empty(len(keys), dtype=np.int64)
         slots[order] = np.cumsum(is_new) - 1
         self.slots, self.diagonal = slots[: len(columns)], slots[len(columns) :]
-        rows, self.columns = np.divmod(keys[is_new], space.size)
-        self.indptr = np.searchsorted(rows, np.arange(space.n + 1))
+        rows, columns = np.divmod(keys[is_new], space.size)
+        self.pattern = Pattern(np.searchsorted(rows, np.arange(space.n + 1)), columns)
+        self._given_indptr = pattern.indptr
 
     def summed(self, values: Array) -> Array:
-        return np.bincount(self.slots, values, len(self.columns)).astype(np.float64, copy=False)
+        return np.bincount(self.slots, values, len(self.pattern.positions)).astype(np.float64, copy=False)
+
+    def scaled(self, values: Array, scales: Array) -> tuple[Array, bool]:
+        """`summed`, after `equilibrate`, and its answer."""
+        summed = np.empty(len(self.pattern.positions))
+        return summed, equilibrate(self._given_indptr, self.slots, values, scales, summed)
 
 
 @kernel
@@ -57,8 +57,8 @@ def equilibrate(indptr: Indices, slots: Indices, values: Array, scales: Array, s
 class PetscMatrix:
     """An AIJ matrix of a fixed pattern. Every method is collective."""
 
-    def __init__(self, system: System, indptr: Indices, columns: Indices, block: int = 1) -> None:
-        self._csr = indptr.astype(PETSc.IntType), columns.astype(PETSc.IntType)
+    def __init__(self, system: System, pattern: Pattern, block: int = 1) -> None:
+        self._csr = [part.astype(PETSc.IntType) for part in pattern]
         sizes = system.space.n, system.space.size
         self.mat = system.resources.keep(PETSc.Mat().create(system.vector_comm))
         self.mat.setSizes((sizes, sizes), block)
@@ -70,47 +70,3 @@ class PetscMatrix:
         self.mat.setValuesCSR(*self._csr, values)
         self.mat.assemble()
         return self.mat
-
-
-class PetscSolver:
-    """Applies a PETSc PC to NumPy arrays. Every method is collective."""
-
-    def __init__(self, system: System, mat: PETSc.Mat) -> None:
-        keep = system.resources.keep
-        self.pc = keep(PETSc.PC().create(system.vector_comm))
-        self.pc.setOptionsPrefix("pdaspk_")
-        self.pc.setOperators(mat)
-        self._mat = mat
-        self._right_side, self._solution = map(keep, mat.createVecs())
-
-    def apply(self, right_side: Array, scales: Array, solution: Array) -> None:
-        """Apply the PC to `right_side * scales`."""
-        with self._right_side as array:
-            np.multiply(right_side, scales, out=array)
-        self._solution.placeArray(solution)  # It is contiguous and of doubles, so PETSc writes into it.
-        try:
-            self.pc.apply(self._right_side, self._solution)
-        finally:
-            self._solution.resetArray()
-
-    def works(self) -> bool:
-        """Set up, and say whether a trial is finite here. Only that shows a zero pivot in PETSc 3.18."""
-        self._right_side.array[:] = np.cos(np.arange(*self._right_side.getOwnershipRange()))
-        self.pc.setUp()
-        self.pc.apply(self._right_side, self._solution)
-        return bool(np.isfinite(self._solution.array_r).all())
-
-    def backward_error(self) -> float:
-        """Set up, and measure a trial's residual against its solution. The rows must be equilibrated."""
-        is_finite = self.works()
-        residual = self._right_side.duplicate()
-        self._mat.mult(self._solution, residual)
-        residual.axpy(-1.0, self._right_side)
-        largest = PETSc.NormType.INFINITY  # Squares might overflow.
-        error = residual.norm(largest) / (self._solution.norm(largest) or np.nan)
-        residual.destroy()
-        return error if is_finite else np.inf
-
-    def destroy(self) -> None:
-        for petsc_object in (self.pc, self._right_side, self._solution):
-            petsc_object.destroy()

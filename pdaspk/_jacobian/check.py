@@ -11,7 +11,8 @@ import numpy as np
 
 from .._checks import Array, Mask
 from .._control.rules import ROUNDOFF
-from .colored import ColoredDifferences, scatter
+from .._layout.vectors import pseudorandom
+from .colored import ColoredDifferences
 from .patterns import Pattern
 
 _SUSPICIOUS = 1e-4  # of the sum of a row's terms
@@ -36,7 +37,7 @@ class Check:
     def __init__(self, colored: ColoredDifferences, pattern: Pattern, values: Array, skipped: Mask) -> None:
         """`colored` is aimed where `values` were taken."""
         self._colored, self._pattern, self._values = colored, pattern, values
-        self._factors = (1 + scatter(colored.indices, 7)) / 2
+        self._factors = (1 + pseudorandom(colored.indices, 7)) / 2
         # Columns that this rank cannot see stand still.
         self._direction = np.append(self._factors * colored.steps(), 0.0)
         self._positions = np.minimum(pattern.positions, colored.space.n_local)
@@ -62,7 +63,7 @@ class Check:
         for row in self._suspects:
             outside = (colored.indices >= 0) & (row is not None)
             known = self._positions[self._entries(row)]
-            if colored.system.problem.sparsity is not None:  # A band lists an unknown for all its copies.
+            if colored.sparsity is not None:  # A band lists an unknown for all its copies.
                 outside &= ~np.isin(colored.indices, colored.indices[known])
             outside[known] = False
             unrest = abs(self._error(row, np.zeros_like(outside)))  # A residual need not be repeatable.

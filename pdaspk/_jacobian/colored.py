@@ -1,10 +1,11 @@
-"""Move groups of unknowns, and see how the residual responds.
+"""Finite differences in which a group of unknowns moves at once, after Curtis, Powell and Reid (1974).
 
 A rank moves its copies of the ghosts itself. So a probe needs no message, and each rank groups its columns
 as it likes. All ranks make the same number of calls, because a residual may communicate.
 """
 
 from collections.abc import Iterator
+from contextlib import AbstractContextManager
 from functools import cached_property
 from typing import Any
 
@@ -12,10 +13,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._checks import Array, Indices, Mask
-from .._linear.interface import Linearization
-from .._model.system import System
+from .._layout.vectors import pseudorandom
+from .._model.functions import UserFunction
+from .._model.system import Linearization, System
 from .._parallel.jit import kernel
 from .._parallel.runtime import MPI
+from .differences import FiniteDifferences
 from .increments import COARSE, ENLARGED, FORMULAS, HYBRID, NONE_HELD, increments
 from .patterns import Pattern
 
@@ -47,46 +50,58 @@ def _sort_into(groups: Indices, count: int) -> tuple[Indices, Indices]:
     return np.argsort(keys, kind="stable"), np.cumsum(np.bincount(keys, minlength=count + 1))
 
 
-def scatter(numbers: Indices, seed: int) -> Array:
-    """A fixed, random-looking value in [0, 1) for each number, so that copies of an unknown get the same."""
-    bits = numbers.astype(np.uint64) + np.uint64((seed + 1) * 0x9E3779B97F4A7C15 % 2**64)
-    for _ in range(3):
-        bits = (bits ^ (bits >> np.uint64(31))) * np.uint64(0xD6E8FEB86659FD93)
-    return (bits >> np.uint64(11)) / 2.0**53
-
-
 class ColoredDifferences:
-    """Calls F at `base`, with some positions moved by `shift`. Both hold y and y', with ghosts."""
+    """Calls F at `base`, with some positions moved by `shift`. Both hold y and y', with ghosts.
 
-    def __init__(self, system: System, increment: str | None = None) -> None:
+    A split's `transport` may stand in for F. It couples no field to another, and the problem's `sparsity` is not its.
+    """
+
+    def __init__(
+        self, system: System, transport: UserFunction | None = None, increment: str | None = None
+    ) -> None:
         self.system, self.space, self.collective = system, system.space, system.collective
+        self.transport, self.sparsity = transport, None if transport else system.problem.sparsity
         self.indices = self.space.local_indices()
         self.base, self.shift = np.zeros_like(system.local), np.zeros_like(system.local)
         self.t, self.cj = 0.0, 0.0
         self.reference = self._out = np.empty(self.space.n)  # F at `base`
         self._owned_shift = np.empty((2, self.space.n))
-        self._owned_shifts = tuple(self._owned_shift)
         self._formula = FORMULAS[increment or system.rules.increment]
         self._has_coarse = False
 
     def aim(self, point: Linearization, enlarged: bool = False, sign: float = 1.0) -> None:
         """Collective. Prepare to take differences at `point`."""
-        self._has_coarse = increments(
+        formula, held = (
             ENLARGED if enlarged else self._formula,
-            sign,
-            point.y,
-            point.yp,
-            point.weights,
-            float(point.h),
-            float(point.cj),
             NONE_HELD if point.held is None else point.held,
-            self._owned_shift,
         )
-        self.system.load(*self._owned_shifts)
+        self.cj, shift = float(point.cj), self._owned_shift
+        self._has_coarse = increments(
+            formula, sign, point.y, point.yp, point.weights, float(point.h), self.cj, held, shift
+        )
+        self.aim_along(point, shift[0], shift[1])
+
+    def aim_along(self, at: Linearization | FiniteDifferences, dy: Array, dyp: Array) -> None:
+        """Collective. Prepare to take differences with these increments."""
+        self.system.load(dy, dyp)
         self.shift[:] = self.system.local
-        self.system.load(point.y, point.yp)
+        self.system.load(at.y, at.yp)
         self.base[:] = self.system.local
-        self.t, self.cj, self.reference = point.t, float(point.cj), point.residual
+        self.t, self.reference = at.t, at.residual
+
+    def scale(self, factors: Any) -> None:
+        self.shift *= factors
+
+    def rebase(self, base: Array, shift: Array) -> bool:
+        """Collective. Move to another point, and say whether F is defined at both ends of the differences."""
+        self.base[:], self.shift[:] = base, shift
+        with self.system.forgiving(self.transport, Exception):
+            self.reference = self.value(0.0)
+            change = self.change(1.0)
+        return not self.collective.any(not np.isfinite(change).all())
+
+    def forgiving(self) -> AbstractContextManager[None]:
+        return self.system.forgiving(self.transport)
 
     def steps(self) -> Array:
         """What a difference is divided by, for each position; 0 for one that does not move."""
@@ -94,10 +109,10 @@ class ColoredDifferences:
 
     def value(self, factors: Any) -> Array:
         """Collective. F at base + factors * shift; NaN if it is refused."""
-        np.multiply(self.shift, factors, out=self.system.local)
-        self.system.local += self.base
-        out = np.empty(self.space.n)
-        self.system.call(self.t, out)
+        local, out = self.system.local, np.empty(self.space.n)
+        np.multiply(self.shift, factors, out=local)
+        local += self.base
+        self.system.call(self.t, out, self.transport)
         return out
 
     def change(self, factors: Any) -> Array:
@@ -131,7 +146,7 @@ class ColoredDifferences:
             self._gather(bits, np.array(cuts) * bits.shape[1])
         return bits
 
-    def differences(
+    def entries(
         self, point: Linearization, pattern: Pattern, plan: Plan, values: Array, enlarged: bool = False
     ) -> bool:
         """Collective. Fill `values` with the entries of A, and say whether they are finite on all ranks."""
@@ -145,7 +160,7 @@ class ColoredDifferences:
         return False
 
     def extrapolate(self, pattern: Pattern, plan: Plan, values: Array) -> None:
-        """Collective. After `differences`, take the curvature out of the columns whose increments are coarse.
+        """Collective. After `entries`, take the curvature out of the columns whose increments are coarse.
 
         In kinetics a species far below `atol` may still set the slowest rate, through a term of second order.
         """
@@ -153,7 +168,7 @@ class ColoredDifferences:
             return
         doubled = np.empty_like(values)
         self.shift *= 2
-        with self.system.forgiving():
+        with self.forgiving():
             self.sweep(plan)
         if _divide(plan.changes, plan.places, pattern.positions, self.shift, self.cj, doubled):
             is_coarse = np.abs(self.shift[0]) > COARSE * np.abs(self.base[0])
@@ -166,8 +181,8 @@ class ColoredDifferences:
         far = np.zeros(self.space.n, dtype=bool)
         if self.collective.size == 1:
             return far
-        factors = 0.5 + scatter(self.indices, 0) / 2
-        with self.system.forgiving():
+        factors = 0.5 + pseudorandom(self.indices, 0) / 2
+        with self.forgiving():
             still = self.value(0.0)
             for bit in range((self.collective.size - 1).bit_length()):  # Any two ranks differ in some bit.
                 for side in (0, 1):
@@ -205,7 +220,7 @@ class ColoredDifferences:
         local[:] = self.base
         for group in range(first, last):
             _move(local, self.base, self.shift, members, starts, max(group - 1, first), group)
-            self.system.call(self.t, self._out)
+            self.system.call(self.t, self._out, self.transport)
             yield group
 
     def _gather(self, shared: NDArray[Any], starts: Indices) -> None:

@@ -9,8 +9,9 @@ calls.
 import numpy as np
 
 from .._checks import Array, Indices, Mask
+from .._layout.vectors import pseudorandom
 from .._parallel.runtime import MPI
-from .colored import ColoredDifferences, Plan, scatter
+from .colored import ColoredDifferences, Plan
 
 _PIECES = 4
 _TOLERANCE = 3e-3
@@ -33,7 +34,7 @@ class DenseRows:
         self._run, self._runs, self._values = 1, np.zeros(0, dtype=np.int64), np.zeros((len(own), 0))
         self._warned = False
         # Runs go along one field after another, since a sum is usually over one field.
-        self._fields = max(len(colored.space.fields), 1)
+        self._fields = colored.space.field_count
         self._points = colored.space.size // self._fields
         self._keys = colored.indices % self._fields * self._points + colored.indices // self._fields
 
@@ -41,11 +42,11 @@ class DenseRows:
         """Collective. The indices of some columns, and the rows' entries there. `colored` is aimed."""
         colored = self._colored
         calls = colored.system.stats.residuals
-        colored.shift *= _MAGNIFICATION * np.sign(colored.steps()) * (1 + scatter(colored.indices, 0))
+        colored.scale(_MAGNIFICATION * np.sign(colored.steps()) * (1 + pseudorandom(colored.indices, 0)))
         trials = []
         for seed in range(1, 1 + _DIRECTIONS):
-            factors = (scatter(colored.indices, seed) - 0.5) * self._others
-            with colored.system.forgiving():
+            factors = (pseudorandom(colored.indices, seed) - 0.5) * self._others
+            with colored.forgiving():
                 trials.append((factors * colored.steps(), colored.change(factors)[self.rows]))
         if not self._predicts(trials):
             self._refine(trials)

@@ -10,9 +10,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._checks import Array, Indices, Mask
-from .._linear.interface import Linearization
+from .._layout.vectors import pseudorandom
+from .._model.system import Linearization
 from .._parallel.jit import kernel
-from .colored import ColoredDifferences, scatter
+from .colored import ColoredDifferences
 from .coloring import color
 from .patterns import Pattern, entry_limit
 
@@ -35,15 +36,14 @@ def aim_nearby(colored: ColoredDifferences, point: Linearization) -> None:
     size = _JITTER * np.abs(start)
     size[1] = np.maximum(*size)  # Where y is huge, so are the terms beside y'.
     inwards = np.where(start == 0, 1.0, -away)
-    noise = np.stack([scatter(colored.indices, seed) for seed in range(1, 5)]).reshape(2, 2, -1)
+    noise = np.stack([pseudorandom(colored.indices, seed) for seed in range(1, 5)]).reshape(2, 2, -1)
     for reach in (
         away * np.maximum(size, _JITTER / 10),
         inwards * np.where(start == 0, _JITTER / 10, size),
         inwards * np.where(start == 0, floor, size),
     ):
         jitter = reach * exists * (1 + noise[0]) / 2
-        colored.base[:], colored.shift[:] = start + jitter, -jitter * (1 + noise[1]) / 3
-        if _settle(colored):
+        if colored.rebase(start + jitter, -jitter * (1 + noise[1]) / 3):
             return
     aim_here(colored, point)
 
@@ -52,17 +52,10 @@ def aim_here(colored: ColoredDifferences, point: Linearization) -> None:
     """Collective. Aim at `point` itself, to see the couplings that are at work there."""
     for magnification in (_MAGNIFICATION, 1.0):
         colored.aim(point)
-        colored.shift *= magnification * (1 + scatter(colored.indices, 1)) / 2
-        if _settle(colored):
+        if colored.rebase(
+            colored.base, colored.shift * (magnification * (1 + pseudorandom(colored.indices, 1)) / 2)
+        ):
             return
-
-
-def _settle(colored: ColoredDifferences) -> bool:
-    """Collective. Whether the model is defined at both ends of the probes."""
-    with colored.system.forgiving((Exception,)):
-        colored.reference = colored.value(0.0)
-        change = colored.change(1.0)
-    return not colored.collective.any(not np.isfinite(change).all())
 
 
 def sample_rows(colored: ColoredDifferences) -> Array:
@@ -72,7 +65,7 @@ def sample_rows(colored: ColoredDifferences) -> Array:
     is_wide = len(positions) > _WIDTH_TO_PROBE_SINGLY
     if colored.most(is_wide):
         strata = np.arange(_SAMPLES)
-        places = ((strata + scatter(strata, 0)) * len(positions) / _SAMPLES).astype(np.int64)
+        places = ((strata + pseudorandom(strata, 0)) * len(positions) / _SAMPLES).astype(np.int64)
         groups = np.full(colored.space.n_local, -1)
         if is_wide:
             groups[positions[places]] = strata
@@ -111,7 +104,7 @@ def _deal(blocks: int, longest_row: int, seed: int) -> Indices:
     """Deal blocks into as many groups as a row has blocks. Near ones often share a row, so stay apart."""
     numbers = np.arange(blocks)
     count = max(longest_row, 1)
-    return (numbers + (scatter(numbers // count, seed) * count).astype(np.int64)) % count
+    return (numbers + (pseudorandom(numbers // count, seed) * count).astype(np.int64)) % count
 
 
 def _responding(candidates: Pattern, pieces: int, groups: Indices, bits: NDArray[np.uint8]) -> Pattern:

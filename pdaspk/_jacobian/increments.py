@@ -13,11 +13,12 @@ FORMULAS = {"classic": CLASSIC, "floored": FLOORED, "hybrid": HYBRID}
 COARSE = 0.01
 NONE_HELD = np.zeros(0, dtype=bool)
 
-_ROOT_ROUNDOFF = math.sqrt(ROUNDOFF)
+ROOT_ROUNDOFF = math.sqrt(ROUNDOFF)
 _SHARE_OF_WEIGHT = 1e-3
 # An increment this many roundoffs of the largest unknown keeps three digits when the two are added.
 _ROUNDOFFS_TO_BE_SEEN = 1e3
 _ENLARGEMENT = 1e3
+SMALLEST_FIELD_INCREMENT = 0.01  # of the weight, for a reaction's blocks. Cited: DASKR's.
 
 
 @kernel
@@ -41,23 +42,23 @@ def increments(
         largest = max(largest, abs(y[j]))
     for j in range(len(y)):
         weight, motion = weights[j], h * yp[j]
-        size = _ROOT_ROUNDOFF * max(abs(y[j]), abs(motion))
+        size = ROOT_ROUNDOFF * max(abs(y[j]), abs(motion))
         if formula == CLASSIC:
-            size = max(size, _ROOT_ROUNDOFF * weight)
+            size = max(size, ROOT_ROUNDOFF * weight)
         elif formula == FLOORED:
             size = max(size, weight)
         elif formula == HYBRID:
             visible = _ROUNDOFFS_TO_BE_SEEN * ROUNDOFF * largest
             size = max(size, max(_SHARE_OF_WEIGHT * weight, min(weight, visible)))
         else:
-            size = max(_ENLARGEMENT * max(size, weight), _ROOT_ROUNDOFF * max(largest, 1.0))
+            size = max(_ENLARGEMENT * max(size, weight), ROOT_ROUNDOFF * max(largest, 1.0))
         step = -size if motion < 0 else size
         if formula >= HYBRID and abs(y[j]) <= size:  # Many models are undefined across zero.
             step = -size if y[j] < 0 else size
         step *= sign
         if len(held) and held[j]:
             out[0, j] = 0.0
-            out[1, j] = math.copysign(max(abs(cj * step), _ROOT_ROUNDOFF * abs(yp[j])), cj * step) * (cj != 0)
+            out[1, j] = math.copysign(max(abs(cj * step), ROOT_ROUNDOFF * abs(yp[j])), cj * step) * (cj != 0)
         else:
             # The step as y + step will round it. The compiler would simplify a plain (y + step) - y.
             moved = y[j] + step

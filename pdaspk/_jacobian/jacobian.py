@@ -1,22 +1,23 @@
 """The iteration matrix A = dF/dy + cj dF/dy', by coloured differences or from the user's function."""
 
+import copy
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from .._checks import Array, Indices
+from .._checks import Indices
 from .._control.causes import Cause
-from .._linear.interface import Linearization
-from .._model.system import System
+from .._model.functions import UserFunction
+from .._model.system import Linearization, System
 from .._parallel.runtime import PETSc
 from .assembly import Assembly, PetscMatrix
 from .check import Check, Finding
 from .colored import ColoredDifferences
 from .dense_rows import DenseRows
-from .patterns import Banded, Columns, Pattern
-from .sparsity import ColoredPattern, extended, survey
-from .supplied import Supplied, joined, positions_of
+from .patterns import Banded, Columns, Pattern, SparseRows
+from .sparsity import ColoredPattern, extended, find_pattern
+from .supplied import Supplied, positions_of
 
 # Many colours deserve a warning if few rows cause them, and very many always do.
 _MANY_COLORS, _VERY_MANY_COLORS = 100, 500
@@ -37,35 +38,29 @@ class Structure(NamedTuple):
 
 
 class Jacobian:
-    """After `evaluate`, `indptr`, `positions` and `values` hold this rank's rows of A.
+    """After `evaluate`, `rows` holds this rank's rows of A, or of the derivative of a split's `transport`.
 
     A column is a position in the local array, so a ghost is apart from the unknown that it copies, and
     entries for one unknown add up. One that the residual does not see has the position n_local + its index.
-    `version` changes whenever the pattern does on any rank.
     """
 
-    def __init__(self, system: System) -> None:
+    def __init__(self, system: System, transport: UserFunction | None = None) -> None:
         self._system, self._collective, self._space = system, system.collective, system.space
-        self.version = 0
-        self._pattern = Pattern.of([], [])
-        self.values: Array = np.zeros(0)
+        self._transport, self.is_supplied = (
+            transport,
+            transport is None and system.problem.jacobian is not None,
+        )
+        self.rows = SparseRows(Pattern.of([], []), np.zeros(0))
+        self.is_stored = False  # The last `evaluate` worked.
         self._assembly: Assembly | None = None
-        self._petsc: tuple[int, PetscMatrix] | None = None
-        self._has_warned = self._has_warned_of_colors = False
+        self._petsc: tuple[Assembly, PetscMatrix] | None = None
+        self._is_in_petsc = self._has_warned = self._has_warned_of_colors = False
         self.reset()
-
-    @property
-    def indptr(self) -> Indices:
-        return self._pattern.indptr
-
-    @property
-    def positions(self) -> Indices:
-        return self._pattern.positions
 
     def reset(self) -> None:
         """Behave from now on as a new Jacobian would."""
         self._structure: Structure | None = None
-        self._survey: ColoredPattern | None = None
+        self._found: ColoredPattern | None = None
         self._is_first = self._can_grow = True
         self._was_suspect = False
         self._last_time: float | None = None
@@ -74,11 +69,11 @@ class Jacobian:
         """Collective. Find the pattern and its colouring, unless they are known."""
         if self._structure is None:
             with self._system.clock.phase("jacobian"):
-                if self._system.problem.jacobian is None:
-                    self._adopt(survey(self._colored, point))
+                if not self.is_supplied:
+                    self._adopt(find_pattern(self._colored, point))
                 else:
                     self._call_supplied(point)
-                    self._structure = self._measure(self._pattern, 0, 0)
+                    self._structure = self._measure(self.rows.pattern, 0, 0)
         assert self._structure is not None
         return self._structure
 
@@ -87,8 +82,8 @@ class Jacobian:
     ) -> Cause | None:
         """Collective. With `enlarged`, use increments that rounding cannot swallow."""
         system = self._system
-        is_supplied = system.problem.jacobian is not None
-        if not is_supplied and self.analyse(point).too_dense:
+        self.is_stored = self._is_in_petsc = False
+        if not self.is_supplied and self.analyse(point).too_dense:
             raise ValueError(
                 f"the Jacobian of these {self._space.size} unknowns has too many nonzeros to store. Use "
                 "linear=Krylov() with a preconditioner that needs no Jacobian, or give Problem a sparsity or "
@@ -97,12 +92,13 @@ class Jacobian:
         self._was_suspect |= jacobian_suspect
         left = system.clock.switch("jacobian")
         try:
-            worked = self._call_supplied(point) if is_supplied else self._difference(point, enlarged)
+            worked = self._call_supplied(point) if self.is_supplied else self._difference(point, enlarged)
             if worked and (jacobian_suspect or self._is_first) and system.rules.check_jacobian:
                 self._is_first = False
                 worked = self._check(point, enlarged)
         finally:
             system.clock.switch(left)
+        self.is_stored = worked
         return None if worked else Cause.REFUSED
 
     def evaluate_roughly(self, point: Linearization, jacobian_suspect: bool) -> Cause | None:
@@ -117,23 +113,26 @@ class Jacobian:
         return self.evaluate(point, jacobian_suspect, enlarged=is_repeat)
 
     def assembly(self) -> Assembly:
-        """How the entries add up to rows with global columns."""
+        """How the entries add up to rows with global columns. A new one, on all ranks, after any pattern changes."""
         if self._assembly is None:
-            self._assembly = Assembly(self._space, self._pattern, self._columns_of(self._pattern))
+            self._assembly = Assembly(self._space, self.rows.pattern, self._columns_of(self.rows.pattern))
         return self._assembly
 
     def matrix(self) -> PETSc.Mat:
-        """Collective. A as last evaluated. It is the same object until `version` changes."""
+        """Collective. A new reference to A as last evaluated, which is the same `Mat` until the pattern changes."""
         assembly = self.assembly()
-        if self._petsc is None or self._petsc[0] != self.version:
+        if self._petsc is None or self._petsc[0] is not assembly:
             if self._petsc is not None:
                 self._petsc[1].mat.destroy()
-            self._petsc = self.version, PetscMatrix(self._system, assembly.indptr, assembly.columns)
-        return self._petsc[1].fill(assembly.summed(self.values))
+            self._petsc = assembly, PetscMatrix(self._system, assembly.pattern, self._space.field_count)
+        if not self._is_in_petsc:
+            self._petsc[1].fill(assembly.summed(self.rows.values))
+            self._is_in_petsc = True
+        return copy.copy(self._petsc[1].mat)
 
     @cached_property
     def _colored(self) -> ColoredDifferences:
-        return ColoredDifferences(self._system)
+        return ColoredDifferences(self._system, self._transport)
 
     @cached_property
     def _supplied(self) -> Supplied:
@@ -153,7 +152,7 @@ class Jacobian:
 
     def _adopt(self, found: ColoredPattern | None) -> None:
         size = self._space.size
-        self._survey = found
+        self._found = found
         if found is None:
             self._structure = Structure(size**2, size - 1, size, 0, True)
             return
@@ -163,30 +162,25 @@ class Jacobian:
         self._structure = self._measure(found.pattern, colors, int(found.dense_rows.sum()))
         self._dense = DenseRows(self._colored, found.dense_rows) if self._structure.dense_rows else None
         if self._dense is None:
-            self._change_pattern(found.pattern)
-            self.values = self._colored_values
+            self.rows, self._assembly = SparseRows(found.pattern, self._colored_values), None
 
-    def _change_pattern(self, pattern: Pattern) -> None:
-        self._pattern, self._assembly = pattern, None
-        self.version += 1
-
-    def _store(self, pattern: Pattern, values: Array) -> None:
-        if self._colored.most(not pattern.equals(self._pattern)):
-            self._change_pattern(pattern)
-        self.values = values
+    def _store(self, rows: SparseRows) -> None:
+        if self._colored.most(not rows.pattern.equals(self.rows.pattern)):
+            self._assembly = None
+        self.rows = rows
 
     def _call_supplied(self, point: Linearization) -> bool:
-        entries = self._supplied.evaluate(point)
-        if entries is not None:
-            self._store(*entries)
-        return entries is not None
+        rows = self._supplied.evaluate(point)
+        if rows is not None:
+            self._store(rows)
+        return rows is not None
 
     def _difference(self, point: Linearization, enlarged: bool) -> bool:
-        assert self._survey is not None
-        colored, pattern, values = self._colored, self._survey.pattern, self._colored_values
+        assert self._found is not None
+        colored, pattern, values = self._colored, self._found.pattern, self._colored_values
         if self._plan.count > _MANY_COLORS:
             self._warn_of_colors()
-        if not colored.differences(point, pattern, self._plan, values, enlarged):
+        if not colored.entries(point, pattern, self._plan, values, enlarged):
             return False
         if self._was_suspect or self._space.size <= _SIZE_TO_EXTRAPOLATE:
             colored.extrapolate(pattern, self._plan, values)
@@ -195,21 +189,23 @@ class Jacobian:
         indices, block = self._dense.evaluate()
         positions = positions_of(Columns(self._space, colored.indices), indices)
         rows, places = np.nonzero(block)
-        self._store(*joined(pattern, values, self._dense.rows[rows], positions[places], block[rows, places]))
+        self._store(
+            SparseRows(pattern, values).plus(self._dense.rows[rows], positions[places], block[rows, places])
+        )
         return not self._collective.any(not np.isfinite(block).all())
 
     def _check(self, point: Linearization, enlarged: bool) -> bool:
         """Repair a detected pattern, or warn about the user's. Says whether the values are still good."""
-        if self._has_warned or not self._can_grow or (self._survey and self._survey.is_complete):
+        if self._has_warned or not self._can_grow or (self._found and self._found.is_complete):
             return True
         for _ in range(_REPAIRS):
             finding = self._find_fault(point, enlarged)
             if finding is None:
                 break
-            if self._survey is None or self._system.problem.sparsity is not None:
+            if self._found is None or self._colored.sparsity is not None:
                 self._warn(finding, point)
                 break
-            larger = extended(self._colored, point, self._survey)
+            larger = extended(self._colored, point, self._found)
             if larger is None:
                 self._can_grow = False
                 self._collective.warn(
@@ -222,20 +218,20 @@ class Jacobian:
         return True
 
     def _find_fault(self, point: Linearization, enlarged: bool) -> Finding | None:
-        colored, found = self._colored, self._survey
+        colored, found = self._colored, self._found
         colored.aim(point, enlarged)
-        with colored.system.forgiving():
+        with colored.forgiving():
             if found is not None:
                 return Check(colored, found.pattern, self._colored_values, found.dense_rows).missing_entry()
             far = colored.far_rows if self._space.distributed else np.zeros(self._space.n, dtype=bool)
-            return Check(colored, self._pattern, self.values, far).wrong_entry()
+            return Check(colored, *self.rows, far).wrong_entry()
 
     def _warn(self, finding: Finding, point: Linearization) -> None:
         self._has_warned = True
         entry = f"the derivative of the equation of {finding.equation} with respect to {finding.unknown}"
         fault = (
             f"sparsity leaves out {entry}, which is about {finding.measured:.3g}"
-            if self._survey
+            if self._found
             else f"jacobian gives {finding.stated:.6g} for {entry}, not {finding.measured:.6g}"
         )
         self._collective.warn(
@@ -247,7 +243,7 @@ class Jacobian:
         assert self._structure is not None
         colors = self._plan.count
         is_due = colors > _VERY_MANY_COLORS or 4 * self._structure.nonzeros < colors * self._space.size
-        is_declared = isinstance(self._system.problem.sparsity, str | Banded)
+        is_declared = isinstance(self._colored.sparsity, str | Banded)
         if is_due and not is_declared and not self._has_warned_of_colors:
             self._has_warned_of_colors = True
             self._collective.warn(

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import _checks
-from .._checks import Indices, Mask
+from .._checks import Array, Indices, Mask
 from .._layout.boxes import fold
 from .._layout.space import Space
 from .._model.problem import Problem
@@ -33,7 +33,7 @@ class Banded:
 
 
 class Pattern(NamedTuple):
-    """This rank's rows, in compressed form. Columns are positions in the array that the residual sees."""
+    """This rank's rows, in compressed form. Columns are positions, or indices once they are assembled."""
 
     indptr: Indices
     positions: Indices
@@ -75,6 +75,33 @@ class Pattern(NamedTuple):
 
     def equals(self, other: "Pattern") -> bool:
         return self is other or all(map(np.array_equal, self, other))
+
+
+class SparseRows(NamedTuple):
+    """A pattern with its values. Entries in one place add up."""
+
+    pattern: Pattern
+    values: Array
+
+    def keeping(self, entries: Mask) -> "SparseRows":
+        return SparseRows(self.pattern.keeping(entries), self.values[entries])
+
+    def plus(self, rows: Indices, positions: Indices, values: Array) -> "SparseRows":
+        """With further entries."""
+        all_rows = np.concatenate([self.pattern.rows(), rows])
+        order = np.argsort(all_rows, kind="stable")
+        counts = np.bincount(all_rows, minlength=len(self.pattern.indptr) - 1)
+        pattern = Pattern.of(counts, np.concatenate([self.pattern.positions, positions])[order])
+        return SparseRows(pattern, np.concatenate([self.values, values])[order])
+
+    def plus_diagonal(self, diagonal: Array, offset: int) -> "SparseRows":
+        """For global columns, where this rank's begin at `offset`."""
+        rows = np.arange(len(diagonal))
+        return self.plus(rows, rows + offset, diagonal)
+
+    def diagonal(self, offset: int) -> Array:
+        rows, n = self.pattern.rows(), len(self.pattern.indptr) - 1
+        return np.bincount(rows, self.values * (self.pattern.positions == rows + offset), n).astype(float)
 
 
 def entry_limit(n: int) -> int:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._checks import Array, Indices, Mask
-from .._linear.interface import Linearization
+from .._model.system import Linearization
 from .colored import ColoredDifferences
 from .coloring import color
 from .detection import aim_here, aim_nearby, detect, sample_rows
@@ -39,12 +39,12 @@ class ColoredPattern(NamedTuple):
     stencil: Stencil | None = None
 
 
-def survey(colored: ColoredDifferences, point: Linearization) -> ColoredPattern | None:
+def find_pattern(colored: ColoredDifferences, point: Linearization) -> ColoredPattern | None:
     """Collective. None if some rank cannot store its part of the pattern."""
-    space, sparsity = colored.space, colored.system.problem.sparsity
+    space, sparsity = colored.space, colored.sparsity
     is_tiny = sparsity is None and space.size <= _ALWAYS_DENSE and not space.grid
     far = np.zeros(space.n, dtype=bool)
-    with colored.system.forgiving():
+    with colored.forgiving():
         if (sparsity is None and not is_tiny) or (space.distributed and colored.collective.size > 1):
             aim_nearby(colored, point)
             far = colored.far_rows if space.distributed else far
@@ -64,7 +64,7 @@ def survey(colored: ColoredDifferences, point: Linearization) -> ColoredPattern 
 
 def extended(colored: ColoredDifferences, point: Linearization, old: ColoredPattern) -> ColoredPattern | None:
     """Collective. `old` with the couplings that are at work at `point`; None if they cannot be stored."""
-    with colored.system.forgiving():
+    with colored.forgiving():
         aim_here(colored, point)
         if old.stencil is not None:
             known = old.stencil.couplings.sum()

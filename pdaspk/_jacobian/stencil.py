@@ -22,7 +22,7 @@ class Stencil:
     def __init__(self, colored: ColoredDifferences) -> None:
         self._colored = colored
         space, grid = colored.space, colored.space.grid
-        self._halo, self._fields = grid.halo, max(len(space.fields), 1)
+        self._halo, self._fields = grid.halo, space.field_count
         self._box, self._haloed = space.shape[: len(grid.shape)], space.local_shape[: len(grid.shape)]
         self.offsets = np.array(
             list(itertools.product(range(-grid.halo, grid.halo + 1), repeat=len(grid.shape)))
@@ -37,9 +37,7 @@ class Stencil:
         colored, period = self._colored, 2 * self._halo + 1
         every = np.arange(self._fields)
         # The field that each field's equation is asked about. Separate fields can all move at once.
-        suspects = (
-            [every] if colored.system.has_separate_fields else np.repeat(every[:, None], len(every), axis=1)
-        )
+        suspects = [every] if colored.transport else np.repeat(every[:, None], len(every), axis=1)
         for phase in self.offsets + self._halo:
             lattice = tuple(slice(start, None, period) for start in phase)
             for field in suspects:

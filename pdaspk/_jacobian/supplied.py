@@ -1,13 +1,14 @@
 """Call the user's `jacobian`."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from .._checks import Array, Indices
-from .._linear.interface import Linearization
-from .._model.system import System
-from .patterns import Columns, Pattern
+from .._checks import Indices
+from .._model.functions import REFUSED
+from .._model.system import Linearization, System
+from .patterns import Columns, Pattern, SparseRows
 
 
 def positions_of(columns: Columns, indices: Indices) -> Indices:
@@ -19,13 +20,14 @@ def positions_of(columns: Columns, indices: Indices) -> Indices:
 class Supplied:
     def __init__(self, system: System, indices: Indices) -> None:
         self._system, self._indices = system, indices
+        self._jacobian = system.user_function("jacobian", partial(_copy_of, system.problem.jacobian))
         space = system.space
         self._shape = (space.n, space.n_local if space.grid else space.size)
         self._columns = Columns(space, indices) if space.distributed and not space.grid else None
         self._full: Pattern | None = None
         self._last: tuple[Pattern, Pattern, Any] | None = None
 
-    def evaluate(self, point: Linearization) -> tuple[Pattern, Array] | None:
+    def evaluate(self, point: Linearization) -> SparseRows | None:
         """Collective. None if the function refuses, or gives values that are not finite, on any rank."""
         system, collective = self._system, self._system.collective
         system.load(point.y, point.yp)
@@ -35,28 +37,21 @@ class Supplied:
             matrices.append(self._call(point.t, 0.0))
             system.load(point.held.astype(float), point.yp)
             held = system.local[0] != 0
-        if collective.any(any(matrix is None for matrix in matrices)):
+        if collective.any(any(matrix is REFUSED for matrix in matrices)):
             return None
         with collective.together():
             parts = [self._entries(matrix) for matrix in matrices]
-        pattern, values = parts[0]
+        rows = parts[0]
         if held is not None:
             still, slopes = parts[1]
             is_held = np.append(held, False)[np.minimum(still.positions, len(held))]
-            pattern, values = joined(pattern, values, still.rows(), still.positions, -slopes * is_held)
-        return None if collective.any(not np.isfinite(values).all()) else (pattern, values)
+            rows = rows.plus(still.rows(), still.positions, -slopes * is_held)
+        return None if collective.any(not np.isfinite(rows.values).all()) else rows
 
     def _call(self, t: float, cj: float) -> Any:
-        system, returned = self._system, []
+        return self._jacobian.call((self._system.user_time(t), *self._system.seen, cj))
 
-        def call() -> None:
-            matrix = system.problem.jacobian(system.user_time(t), *system.seen, cj)  # type: ignore[misc]
-            # The function may fill the same matrix again. A list of nothing is refused later, by its shape.
-            returned.append(matrix.copy() if hasattr(matrix, "copy") else [] if matrix is None else matrix)
-
-        return returned[0] if system.collective.guard("jacobian", call) else None
-
-    def _entries(self, matrix: Any) -> tuple[Pattern, Array]:
+    def _entries(self, matrix: Any) -> SparseRows:
         is_sparse = hasattr(matrix, "tocsr")
         matrix = matrix.tocsr() if is_sparse else np.asarray(matrix)
         if matrix.dtype.kind not in "biuf":
@@ -78,7 +73,7 @@ class Supplied:
             given, values = self._full, matrix.ravel()
         if self._last is None or not self._last[0].equals(given):
             self._last = given, *self._translate(given)
-        return self._last[1], np.array(values[self._last[2]], dtype=np.float64)
+        return SparseRows(self._last[1], np.array(values[self._last[2]], dtype=np.float64))
 
     def _translate(self, given: Pattern) -> tuple[Pattern, Any]:
         if self._columns is not None:
@@ -87,14 +82,7 @@ class Supplied:
         return (given, slice(None)) if exists.all() else (given.keeping(exists), exists)
 
 
-def joined(
-    pattern: Pattern, values: Array, rows: Indices, positions: Indices, more: Array
-) -> tuple[Pattern, Array]:
-    """A matrix with further entries."""
-    all_rows = np.concatenate([pattern.rows(), rows])
-    order = np.argsort(all_rows, kind="stable")
-    counts = np.bincount(all_rows, minlength=len(pattern.indptr) - 1)
-    return (
-        Pattern.of(counts, np.concatenate([pattern.positions, positions])[order]),
-        np.concatenate([values, more])[order],
-    )
+def _copy_of(jacobian: Any, *arguments: Any) -> Any:
+    """The function may fill the same matrix again. A list of nothing is refused later, by its shape."""
+    matrix = jacobian(*arguments)
+    return matrix.copy() if hasattr(matrix, "copy") else [] if matrix is None else matrix

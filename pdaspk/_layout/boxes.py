@@ -7,7 +7,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._checks import Indices
-from .._parallel.runtime import MPI, PETSc
 
 
 @dataclass(frozen=True)
@@ -43,19 +42,10 @@ class Boxes:
         return (np.cumsum(sizes) - sizes)[rank] + within
 
 
-def cut_into_boxes(shape: tuple[int, ...], comm: MPI.Comm) -> Boxes:
-    """Collective. A DMDA cannot have empty ranks, so those that the grid is too small for stay out of it."""
-    counts = _box_counts(shape, comm.size)
-    is_active = comm.rank < math.prod(counts)
-    active = comm.Split(0 if is_active else MPI.UNDEFINED)
-    cuts = None
-    if is_active:
-        # A DMDA's first axis varies fastest, and NumPy's last.
-        dmda = PETSc.DMDA().create(sizes=shape[::-1], proc_sizes=counts[::-1], stencil_width=0, comm=active)
-        cuts = tuple(np.cumsum([0, *lengths], dtype=np.int64) for lengths in dmda.getOwnershipRanges()[::-1])
-        dmda.destroy()
-        active.Free()
-    return Boxes(comm.bcast(cuts))
+def cut_into_boxes(shape: tuple[int, ...], ranks: int) -> Boxes:
+    """As evenly as can be, with the longer boxes first. Ranks that the grid is too small for get none."""
+    counts = zip(shape, _box_counts(shape, ranks), strict=True)
+    return Boxes(tuple(np.cumsum([0, *(n // m + (np.arange(m) < n % m))], dtype=np.int64) for n, m in counts))
 
 
 def _box_counts(shape: tuple[int, ...], ranks: int) -> tuple[int, ...]:

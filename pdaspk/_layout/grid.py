@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from .. import _checks
 from .._checks import Array, Indices, Mask
 from .._parallel.collective import Collective
-from .._parallel.runtime import MPI
+from .._parallel.runtime import MPI, PETSc
 from .boxes import Boxes, cut_into_boxes, fold
 from .space import Space
 
@@ -44,7 +45,7 @@ class Grid:
         collective.require_same(
             shape=self.shape, fields=self.fields, boundary=self.boundary, bounds=self.bounds, halo=self.halo
         )
-        self._boxes = cut_into_boxes(self.shape, self.comm)
+        self._boxes = cut_into_boxes(self.shape, self.comm.size)
         self.box = self._boxes.box(self.comm.rank)
         self._lengths = tuple(part.stop - part.start for part in self.box)
         self.local_shape = self._lengths + ((len(self.fields),) if self.fields else ())
@@ -64,6 +65,38 @@ class Grid:
         """The coordinates of this rank's points: one read-only array of the box's shape for each axis."""
         owned = np.ix_(*(axis[part] for axis, part in zip(self.axes, self.box, strict=True)))
         return tuple(np.broadcast_to(axis, self._lengths) for axis in owned)
+
+    @cached_property
+    def dm(self) -> PETSc.DMDA | None:
+        """The grid as a PETSc `DMDA`, with the axes reversed. Its first use is collective.
+
+        A `DMDA` cannot have empty ranks, so it lives on those that own points, and is None on the others.
+        """
+        boxes, active = self._boxes, math.prod(self._boxes.counts)
+        if self.comm.rank >= active:
+            return None
+        lengths = [np.diff(cuts).tolist() for cuts in boxes.cuts]
+        # PETSc's ghosts come from the nearest boxes alone, and it cannot mirror a stencil that has corners.
+        kinds = ["periodic" if kind == "periodic" else "ghosted" for kind in self.boundary]
+        exchanged = [
+            min(own) for own, kind in zip(lengths, kinds, strict=True) if len(own) > 1 or kind == "periodic"
+        ]
+        everyone = self.comm.Get_group()
+        group = everyone.Incl(range(active))
+        comm = self.comm if active == self.comm.size else self.comm.Create_group(group)
+        dm = PETSc.DMDA().create(
+            dof=len(self.fields) or 1, sizes=self.shape[::-1], proc_sizes=boxes.counts[::-1],
+            ownership_ranges=lengths[::-1], boundary_type=kinds[::-1], stencil_type="box",
+            stencil_width=min([self.halo, *exchanged]), comm=comm,
+        )  # fmt: skip
+        for handle in (everyone, group) if comm is self.comm else (everyone, group, comm):
+            handle.Free()  # PETSc has a duplicate of the communicator.
+        for number, name in enumerate(self.fields):
+            dm.setFieldName(number, name)
+        points = dm.getCoordinateDM().createGlobalVec()
+        points.setArray(np.stack(self.coordinates[::-1], axis=-1).ravel())
+        dm.setCoordinates(points)
+        return dm
 
     def on_boundary(self, axis: int | None = None, side: int | None = None) -> Mask:
         """Which of this rank's points lie on the boundary, or on one axis's lower (0) or upper (1) side of it."""
@@ -98,7 +131,7 @@ class Grid:
 
 
 class GridSpace(Space):
-    distributed = True
+    kind, distributed = "grid", True
 
     def __init__(self, grid: Grid) -> None:
         """Collective."""
@@ -106,7 +139,7 @@ class GridSpace(Space):
         self._distribute()
         self.grid, self.fields = grid, grid.fields
         field_axis = grid.local_shape[len(grid.shape) :]
-        width = math.prod(field_axis)
+        self.field_count = width = math.prod(field_axis)
         haloed = tuple(length + 2 * grid.halo for length in grid._lengths)
         self.global_shape, self.local_shape = grid.shape + field_axis, haloed + field_axis
         self.n_local = math.prod(self.local_shape)

@@ -25,7 +25,7 @@ class Partition:
 
 
 class PartitionSpace(Space):
-    distributed = True
+    kind, distributed = "partition", True
 
     def __init__(self, partition: Partition, comm: MPI.Comm) -> None:
         """Collective."""

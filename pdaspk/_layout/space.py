@@ -20,9 +20,11 @@ class Space:
     unknowns in runs of length `run` that begin at `run_starts`, and ghosts around them.
     """
 
+    kind = "none"
     distributed = False
     grid: Any = None
     fields: tuple[str, ...] = ()
+    field_count = 1  # unknowns at each point of a grid
 
     def __init__(self, comm: MPI.Comm, shape: tuple[int, ...]) -> None:
         self.comm = comm
@@ -38,6 +40,23 @@ class Space:
         """Collective. Number the ranks' pieces in turn."""
         self.offsets = np.cumsum([0, *self.comm.allgather(self.n)])
         self.offset, self.size = int(self.offsets[self.comm.rank]), int(self.offsets[-1])
+
+    def name_unknowns(self, names: Any) -> list[str] | None:
+        """Check and take the user's `names`."""
+        if names is None:
+            return None
+        if (
+            isinstance(names, str)
+            or not np.iterable(names)
+            or not all(isinstance(name, str) for name in names)
+        ):
+            raise TypeError("names must be a list of strings")
+        self.names = [str(name) for name in names]
+        count, what = (self.field_count, "field") if self.grid else (self.n, "owned unknown")
+        if len(self.names) != count:
+            raise ValueError(f"names must have one entry for each {what} ({count}), not {len(self.names)}")
+        self.fields = self.fields and tuple(self.names)
+        return self.names
 
     def owned_positions(self) -> Indices:
         return (self.run_starts[:, None] + np.arange(self.run)).ravel()

@@ -7,24 +7,18 @@ import numpy as np
 from .. import _checks
 from .._checks import Array
 from .._control.causes import Cause
-from .._jacobian.assembly import PARALLEL_PACKAGES, equilibrate, parallel_packages
+from .._jacobian.assembly import Assembly
 from .._jacobian.jacobian import Jacobian
 from .._jacobian.patterns import Pattern
-from .._model.system import System
-from .factors import (
-    Factors,
-    MumpsFactors,
-    SuperLUDistFactors,
-    has_little_fill,
-    lapack_choice,
-    one_rank_factors,
-)
-from .interface import Linearization
-from .singularity import explain
+from .._model.system import Linearization, System
+from .factors import MumpsFactors, SuperLUDistFactors, has_little_fill, lapack_choice, one_rank_factors
+from .interface import Factors, LinearSolver
+from .pc import PARALLEL_PACKAGES, parallel_packages
 
 _SERIAL_PACKAGES = ("dense", "band", "superlu")
-# A distributed matrix of up to this size is factorised faster by one rank than by all.
-_SMALL = 2000
+# Tuned on the food web and the heat equation. Up to this many unknowns a sparse LU on one rank is as quick as any
+# other method.
+SMALL = 2000
 
 
 @dataclass(frozen=True)
@@ -49,28 +43,25 @@ class Direct:
         return DirectSolver(system, Jacobian(system), self.package)
 
 
-class DirectSolver:
-    """A `LinearSolver`."""
-
+class DirectSolver(LinearSolver):
     is_direct = True
-    has_setup = True
-    is_stale = False
-    tolerance = 0.0
+    jacobian: Jacobian
 
     def __init__(self, system: System, jacobian: Jacobian, package: str | None = None) -> None:
-        self._system, self._jacobian, self._package = system, jacobian, package
+        self._system, self.jacobian, self._package = system, jacobian, package
         self.description = "direct"
         self._factors: Factors | None = None
-        self._version = -1
+        self._assembly: Assembly | None = None  # that the factors were prepared for
         self._scales = np.ones(system.space.n)
         self._is_factored = self._has_warned = False
 
     def setup(self, point: Linearization, jacobian_suspect: bool = False) -> Cause | None:
-        cause = self._jacobian.evaluate(point, jacobian_suspect) or self._factor()
+        cause = self.jacobian.evaluate(point, jacobian_suspect) or self._factor()
         system = self._system
-        can_rescue = system.rules.increment == "hybrid" and system.problem.jacobian is None
+        system.stats.setups += 1
+        can_rescue = system.rules.increment == "hybrid" and not self.jacobian.is_supplied
         # Rounding may have swallowed a small increment, or the pattern may lack an entry.
-        if cause is Cause.SINGULAR and can_rescue and not self._jacobian.evaluate(point, True, enlarged=True):
+        if cause is Cause.SINGULAR and can_rescue and not self.jacobian.evaluate(point, True, enlarged=True):
             cause = self._factor()
         self._is_factored = cause is None
         return cause
@@ -88,41 +79,27 @@ class DirectSolver:
         self.solve(point, right_side, solution, 0.0)
 
     def reset(self) -> None:
-        self._jacobian.reset()
-        self._version, self._is_factored = -1, False
-
-    def singularity(self) -> str:
-        """Collective. After a set-up that found the matrix singular, say why."""
-        return explain(self._system, self._assembly, self._values)
+        self.jacobian.reset()
+        self._assembly, self._is_factored = None, False
 
     def _factor(self) -> Cause | None:
-        system, jacobian = self._system, self._jacobian
-        left = system.clock.switch("setup")
+        left, collective = self._system.clock.switch("setup"), self._system.collective
         try:
-            if self._factors is None or self._version != jacobian.version:
-                self._factors = self._prepare()
-            has_rows = equilibrate(
-                jacobian.indptr, self._assembly.slots, jacobian.values, self._scales, self._values
-            )
-            singular = system.collective.any(not has_rows) or system.collective.any(
-                not self._factors.factor(self._values)
-            )
+            assembly = self.jacobian.assembly()
+            if self._factors is None or assembly is not self._assembly:
+                if self._factors is not None:
+                    self._factors.destroy()
+                self._assembly, self._factors = assembly, self._choose(assembly.pattern)
+                self.description, self._solve = f"direct, {self._factors.description}", self._factors.solve
+            values, has_rows = assembly.scaled(self.jacobian.rows.values, self._scales)
+            singular = collective.any(not has_rows) or collective.any(not self._factors.factor(values))
         finally:
-            system.clock.switch(left)
+            self._system.clock.switch(left)
         return Cause.SINGULAR if singular else None
-
-    def _prepare(self) -> Factors:
-        if self._factors is not None:
-            self._factors.destroy()
-        self._version, self._assembly = self._jacobian.version, self._jacobian.assembly()
-        self._values = np.empty(len(self._assembly.columns))
-        factors = self._choose(Pattern(self._assembly.indptr, self._assembly.columns))
-        self.description, self._solve = f"direct, {factors.description}", factors.solve
-        return factors
 
     def _choose(self, rows: Pattern) -> Factors:
         system, package = self._system, self._package
-        is_serial, is_small = system.vector_comm.size == 1, system.space.size <= _SMALL
+        is_serial, is_small = system.vector_comm.size == 1, system.space.size <= SMALL
         if (
             package is None
             and not is_small

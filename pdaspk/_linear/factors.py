@@ -1,19 +1,20 @@
 """Pivoting LU factorisations of a sparse pattern, behind one interface."""
 
 from collections.abc import Callable
-from functools import partial
-from typing import Protocol
 
 import numpy as np
 
 from .._checks import Array, Indices
-from .._jacobian.assembly import PetscMatrix, PetscSolver
+from .._jacobian.assembly import PetscMatrix
 from .._jacobian.patterns import Pattern
 from .._model.system import System
+from .._parallel.threads import one_thread
+from .interface import Factors
 from .lapack import BandFactors, DenseFactors
+from .pc import PetscSolver
 
 # Half-bandwidths, a size, and shares of the storage that the entries fill.
-_NARROW_BAND = 50
+NARROW_BAND = 50
 _MODEST_BAND = 200
 _ALWAYS_DENSE = 60
 _DENSE_SHARE = 0.2
@@ -29,18 +30,6 @@ _ATTEMPTS = 10
 _LARGEST_BACKWARD_ERROR = 1e-8
 
 
-class Factors(Protocol):
-    description: str
-
-    def factor(self, values: Array) -> bool:
-        """Factorise the matrix with these entries, and say whether it is regular. Ranks may disagree."""
-
-    def solve(self, right_side: Array, scales: Array, solution: Array) -> None:
-        """Solve for `right_side * scales`. `solution` may be `right_side`."""
-
-    def destroy(self) -> None: ...
-
-
 def lapack_choice(rows: Pattern) -> str | None:
     """Which of LAPACK's storage schemes suits a whole matrix, if any."""
     n, nonzeros = len(rows.indptr) - 1, len(rows.positions)
@@ -49,7 +38,7 @@ def lapack_choice(rows: Pattern) -> str | None:
     if (
         n > _ALWAYS_DENSE
         and 2 * width < n
-        and (width <= 2 * _NARROW_BAND or nonzeros > _BAND_SHARE * n * width)
+        and (width <= 2 * NARROW_BAND or nonzeros > _BAND_SHARE * n * width)
     ):
         return "band"
     return "dense" if n <= _ALWAYS_DENSE or nonzeros > _DENSE_SHARE * n * n else None
@@ -68,7 +57,7 @@ def serial_factors(rows: Pattern, package: str | None) -> Factors:
     return kinds.get(package or lapack_choice(rows) or "", SuperLUFactors)(rows)
 
 
-class SuperLUFactors:
+class SuperLUFactors(Factors):
     """SciPy's SuperLU, which every installation has."""
 
     description = "sparse LU (SuperLU)"
@@ -98,11 +87,8 @@ class SuperLUFactors:
     def solve(self, right_side: Array, scales: Array, solution: Array) -> None:
         solution[self._order] = self._factors.solve((right_side * scales)[self._order])
 
-    def destroy(self) -> None:
-        pass
 
-
-class GatheredFactors:
+class GatheredFactors(Factors):
     """Rank 0 factorises a distributed matrix alone. Every method is collective."""
 
     def __init__(self, system: System, rows: Pattern, package: str | None) -> None:
@@ -126,18 +112,15 @@ class GatheredFactors:
             self._whole.solve(self._vector, self._ones, self._vector)
         self._comm.Scatterv(whole, solution)
 
-    def destroy(self) -> None:
-        pass
 
-
-class PetscFactors:
+class PetscFactors(Factors):
     """A package behind PETSc, which reuses the symbolic factorisation. Every method is collective."""
 
     package: str
 
     def __init__(self, system: System, rows: Pattern) -> None:
         self._system, self._rows = system, rows
-        self._matrix = PetscMatrix(system, *rows)
+        self._matrix = PetscMatrix(system, rows)
         self._solver: PetscSolver | None = None
 
     def solve(self, right_side: Array, scales: Array, solution: Array) -> None:
@@ -212,18 +195,14 @@ class SuperLUDistFactors(PetscFactors):
     package, description = "superlu_dist", "sparse LU (SuperLU_DIST)"
 
     def __init__(self, system: System, rows: Pattern) -> None:
-        from threadpoolctl import ThreadpoolController
-
         super().__init__(system, rows)
         self._fallback: Factors | None = None
         self._has_warned = False
-        # It would start a thread for each core on each rank, and they spin while they wait.
-        self._one_thread = partial(ThreadpoolController().limit, limits=1, user_api="openmp")
 
     def factor(self, values: Array) -> bool:
         system = self._system
         self._matrix.fill(values)
-        with self._one_thread():
+        with one_thread("openmp"):  # It would start one for each core on each rank, and they spin.
             if self._is_accurate():
                 return True
         self._drop_solver()
@@ -241,7 +220,7 @@ class SuperLUDistFactors(PetscFactors):
         if self._solver is None and self._fallback is not None:
             self._fallback.solve(right_side, scales, solution)
         else:
-            with self._one_thread():
+            with one_thread("openmp"):
                 super().solve(right_side, scales, solution)
 
 

@@ -1,74 +1,124 @@
 """How Newton's method, linear solvers and preconditioners meet. All vectors are flat and owned."""
 
-from dataclasses import dataclass
-from typing import Protocol
+import math
+from abc import ABC, abstractmethod
 
-from .._checks import Array, Mask
+import numpy as np
+
+from .._checks import Array
 from .._control.causes import Cause
+from .._control.rules import NEWTON_TOLERANCE
+from .._jacobian.jacobian import Jacobian
+from .._model.system import Linearization, System
+from .._parallel.runtime import PETSc
 
 
-@dataclass(slots=True)
-class Linearization:
-    """Where the iteration matrix A = dF/dy + cj dF/dy' is taken. The arrays are borrowed, and change."""
-
-    t: float
-    y: Array
-    yp: Array
-    cj: float
-    residual: Array  # F(t, y, yp)
-    weights: Array  # rtol |y| + atol
-    h: float
-    # For initial values: the unknowns whose y is given, so that their columns lack dF/dy.
-    # An approximation of A may ignore this.
-    held: Mask | None = None
-
-
-class LinearSolver(Protocol):
-    """Solves A x = b. Every method is collective."""
+class LinearSolver(ABC):
+    """Solves with the iteration matrix A. Every method is collective."""
 
     description: str
     # True if `solve` uses the A of the last set-up; false if it uses the A of the point that it is given.
     is_direct: bool
-    has_setup: bool
-    tolerance: float  # of an iterative solve, as a fraction of Newton's
+    has_setup = True
+    is_stale = False  # A new set-up would pay for itself.
+    tolerance = 0.0  # of an iterative solve, as a fraction of Newton's
+    jacobian: Jacobian | None = None  # where A is stored, if anywhere
+    ksp: PETSc.KSP | None = None
 
-    @property
-    def is_stale(self) -> bool:
-        """Whether a new set-up would pay for itself. Not collective."""
-
+    @abstractmethod
     def setup(self, point: Linearization, jacobian_suspect: bool = False) -> Cause | None:
         """Factorise A or build its preconditioner. A failure's cause is the same on all ranks.
 
         `point.residual` is finite. `jacobian_suspect` means that Newton or a solve has failed since the last set-up.
         """
 
+    @abstractmethod
     def solve(self, point: Linearization, right_side: Array, solution: Array, tolerance: float) -> bool:
         """Solve to within `tolerance` of Newton's tolerance, in the weighted norm, and say whether it worked.
 
         Only some ranks may see a failure, so the caller must reduce the answer. `right_side` need not be finite.
         """
 
+    @abstractmethod
     def approximate(self, point: Linearization, right_side: Array, solution: Array) -> None:
         """Apply the factors or the preconditioner once. A failure leaves NaN in `solution` on some rank."""
 
+    @abstractmethod
     def reset(self) -> None:
         """Drop all that was learnt from earlier points, and behave from now on as a new solver would."""
 
 
-class Preconditioner(Protocol):
-    """An approximation P of A. Every method is collective.
+def solve_to(
+    accuracy: float,
+    system: System,
+    linear: LinearSolver,
+    point: Linearization,
+    right_side: Array,
+    solution: Array,
+) -> bool:
+    """Collective. Solve by a Krylov method, to `accuracy` in the weighted norm. True if that worked on all ranks."""
+    solved = linear.solve(point, right_side, solution, accuracy / (NEWTON_TOLERANCE * linear.tolerance))
+    return not system.collective.any(not solved or not np.isfinite(solution).all())
 
-    It may have a `setup_cost`, in Krylov iterations.
-    """
 
+def solve_closely(
+    relative: float,
+    system: System,
+    linear: LinearSolver,
+    point: Linearization,
+    right_side: Array,
+    solution: Array,
+) -> bool:
+    """Collective. Solve by any method, reducing the preconditioned residual by the factor `relative`."""
+    linear.approximate(point, right_side, solution)
+    size = system.norm(solution, point.weights)
+    if linear.is_direct or not 0 < size < math.inf:
+        return size < math.inf
+    return solve_to(relative * size, system, linear, point, right_side, solution)
+
+
+class Factors(ABC):
     description: str
-    has_setup: bool
+
+    @abstractmethod
+    def factor(self, values: Array) -> bool:
+        """Factorise the matrix with these entries, and say whether it is regular. Ranks may disagree."""
+
+    @abstractmethod
+    def solve(self, right_side: Array, scales: Array, solution: Array) -> None:
+        """Solve for `right_side * scales`. `solution` may be `right_side`."""
+
+    def destroy(self) -> None:  # noqa: B027
+        """Collective. Free any PETSc objects."""
+
+
+class Preconditioner:
+    """An approximation P of A; this base class is the identity. Every method is collective."""
+
+    description = "no preconditioner"
+    has_setup = True
+    setup_cost = 20  # in Krylov iterations. Tuned on the food web.
+    jacobian: Jacobian | None = None  # where A is stored, if anywhere
 
     def setup(self, point: Linearization, jacobian_suspect: bool = False) -> Cause | None:
         """As for `LinearSolver`."""
+        return None
 
     def apply(self, point: Linearization, r: Array, z: Array) -> None:
         """z = P^-1 r, with `r` unchanged. A failure leaves NaN in `z` on some rank."""
+        z[:] = r
 
     def reset(self) -> None:
         """As for `LinearSolver`."""
+
+
+class NoPreconditioner(Preconditioner):
+    has_setup = False
+
+
+class Recipe(ABC):
+    """One of the choices in `pdaspk.preconditioners`."""
+
+    @abstractmethod
+    def _build(self, system: System) -> Preconditioner:
+        """Collective."""

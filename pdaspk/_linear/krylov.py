@@ -7,14 +7,13 @@ from typing import Any
 from .. import _checks
 from .._checks import Array
 from .._control.causes import Cause
-from .._control.controller import KRYLOV_STALE_RATIO
 from .._control.rules import NEWTON_TOLERANCE
 from .._control.staleness import Staleness
-from .._model.system import System
+from .._model.system import Linearization, System
 from .._parallel.runtime import PETSc
-from .._parallel.threads import use_one_blas_thread
+from .._parallel.threads import hold_one_thread
 from .gmres import TruncatedGmres
-from .interface import Linearization, Preconditioner
+from .interface import LinearSolver, Preconditioner
 from .krylov_operator import ScaledOperator, unscale
 from .preconditioners.choose import build_preconditioner, check_preconditioner
 
@@ -23,7 +22,6 @@ _MEASURING_REDUCTION, _LEAST_REDUCTION = 0.1, 0.9
 _SOLVES_BETWEEN_MEASUREMENTS = 25
 # Far from a root, rounding in F swallows a difference that is shorter than this share of the distance.
 _SHORTEST_DIFFERENCE = 1e-8
-_USUAL_SETUP_COST = 20
 _LARGEST_BASIS = 10_000
 
 
@@ -59,8 +57,8 @@ class Krylov:
         return KrylovSolver(system, self, build_preconditioner(system, self.preconditioner))
 
 
-class KrylovSolver:
-    """A `LinearSolver`.
+class KrylovSolver(LinearSolver):
+    """Inexact Newton's linear solver: PETSc's KSP on a matrix-free operator.
 
     The test is on the preconditioned residual, which measures the error only if P is about the size of A. A P that
     is far larger would pass anything. So after each set-up one solve measures by how much the solution outgrows
@@ -68,20 +66,21 @@ class KrylovSolver:
     """
 
     is_direct = False
+    ksp: PETSc.KSP
 
     def __init__(self, system: System, options: Krylov, preconditioner: Preconditioner) -> None:
         self._system, self._preconditioner = system, preconditioner
         self.tolerance = options.tolerance or system.rules.krylov_tolerance
-        use_one_blas_thread(system.resources)
+        system.resources.on_close(hold_one_thread())
         self._operator = ScaledOperator(system, preconditioner)
         self._amplification, self._solves_until_measurement = 1.0, 0
         self._setup_cj = 0.0
-        self._staleness = Staleness(getattr(preconditioner, "setup_cost", _USUAL_SETUP_COST))
+        self._staleness = Staleness(preconditioner.setup_cost)
         keep, comm, sizes = system.resources.keep, system.vector_comm, (system.space.n, system.space.size)
         matrix = keep(PETSc.Mat().createPython((sizes, sizes), self._operator, comm=comm))
         matrix.setUp()
         self._solution, self._right_side = (keep(vector) for vector in matrix.createVecs())
-        self._ksp = ksp = keep(PETSc.KSP().create(comm))
+        self.ksp = ksp = keep(PETSc.KSP().create(comm))
         ksp.setOperators(matrix)
         basis = min(
             options.basis or max(system.rules.krylov_basis, options.orthogonalize or 0), system.space.size
@@ -89,7 +88,7 @@ class KrylovSolver:
         window = min(options.orthogonalize or basis, basis)
         self._basis = basis
         self._own = TruncatedGmres(basis, window)
-        if window < basis or system.rules.original_krylov:
+        if window < basis or not system.rules.petsc_gmres:
             ksp.setType("python")
             ksp.setPythonContext(self._own)
         else:
@@ -110,39 +109,40 @@ class KrylovSolver:
         self._is_own = ksp.getType() == "python"
         name = "GMRES" if ksp.getType() in ("gmres", "python") else ksp.getType()
         self.description = f"Krylov: {name} with {preconditioner.description}"
-        self.has_setup = preconditioner.has_setup
-
-    @property
-    def is_stale(self) -> bool:
-        return self._staleness.is_stale and self.has_setup and not self._system.rules.original_krylov
+        self.has_setup, self.jacobian = preconditioner.has_setup, preconditioner.jacobian
 
     def setup(self, point: Linearization, jacobian_suspect: bool = False) -> Cause | None:
         self._solves_until_measurement, self._setup_cj = 0, point.cj
         self._staleness.reset()
         with self._system.clock.phase("setup"):
-            return self._preconditioner.setup(point, jacobian_suspect)
+            cause = self._preconditioner.setup(point, jacobian_suspect)
+        self._system.stats.setups += self.has_setup
+        return cause
 
     def solve(self, point: Linearization, right_side: Array, solution: Array, tolerance: float) -> bool:
         system, operator = self._system, self._operator
         left = system.clock.switch("linear")
-        operator.point = point
+        operator.begin(point)
+        is_watched = system.rules.watch_preconditioner
         with self._right_side as scaled:
             operator.precondition(right_side, 1 / operator.root_size, scaled)
         goal, before = tolerance * self.tolerance * NEWTON_TOLERANCE, system.stats.linear
-        if self.has_setup and not system.rules.original_krylov and abs(point.cj) < abs(self._setup_cj):
-            goal *= max(point.cj / self._setup_cj, KRYLOV_STALE_RATIO)  # P was made for a larger A.
-        operator.reach = 1.0
-        if self._solves_until_measurement > 0 or system.rules.original_krylov:
+        if self.has_setup and is_watched and abs(point.cj) < abs(self._setup_cj):
+            goal *= max(
+                point.cj / self._setup_cj, system.rules.krylov_stale_ratio
+            )  # P was made for a larger A.
+        if self._solves_until_measurement > 0 or not is_watched:
             self._solves_until_measurement -= 1
             converged = self._iterate(goal / self._amplification)
         else:
             converged = self._measure_and_iterate(goal, right_side)
         self._staleness.record(system.stats.linear - before)
+        self.is_stale = is_watched and self.has_setup and self._staleness.is_stale
         if converged:
             unscale(self._solution.array_r, operator.root_size, point.weights, solution)
         else:
             system.stats.linear_failures += 1
-        del operator.point  # It would keep the vectors of the search for initial values alive.
+        operator.end()
         system.clock.switch(left)
         return converged
 
@@ -159,26 +159,26 @@ class KrylovSolver:
             return False  # The preconditioner has lost the residual.
         if not 0 < size < math.inf:
             return self._iterate(goal)
-        self._operator.reach = max(1.0, _SHORTEST_DIFFERENCE * size)
+        reach = max(1.0, _SHORTEST_DIFFERENCE * size)
+        self._operator.lengthen(reach)
         converged = self._iterate(min(goal / self._amplification, _MEASURING_REDUCTION * size))
-        reached = self._ksp.getResidualNorm()
+        reached = self.ksp.getResidualNorm()
         self._system.stats.reductions += 1
         if not converged and not reached <= min(goal, _LEAST_REDUCTION * size):
             return False
         self._amplification = max(1.0, self._solution.norm() / (size * math.sqrt(1 - (reached / size) ** 2)))
-        self._solves_until_measurement = _SOLVES_BETWEEN_MEASUREMENTS if self._operator.reach == 1 else 0
+        self._solves_until_measurement = _SOLVES_BETWEEN_MEASUREMENTS if reach == 1 else 0
         # The measurement is rough, so a near miss is not worth another solve.
         return reached * self._amplification <= 2 * goal or self._iterate(goal / self._amplification)
 
     def _iterate(self, goal: float) -> bool:
-        ksp, stats = self._ksp, self._system.stats
+        ksp, stats, before = self.ksp, self._system.stats, self._own.reductions
         ksp.setTolerances(atol=goal)
         ksp.solve(self._right_side, self._solution)
         iterations = ksp.getIterationNumber()
         stats.linear += iterations
         # PETSc's GMRES takes one norm at the start, and two reductions for each iteration and each restart.
         restarts = max(iterations - 1, 0) // self._basis
-        stats.reductions += self._own.reductions if self._is_own else 1 + 2 * (iterations + restarts)
-        self._own.reductions = 0
+        stats.reductions += self._own.reductions - before if self._is_own else 1 + 2 * (iterations + restarts)
         # A method that is told to stop after a count reports success, whatever its residual.
         return bool(ksp.getConvergedReason() > 0 and ksp.getResidualNorm() <= goal)

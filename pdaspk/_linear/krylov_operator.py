@@ -6,30 +6,37 @@ from typing import Any
 import numpy as np
 
 from .._checks import Array, Mask
-from .._model.system import System
+from .._model.system import Linearization, System
 from .._parallel.jit import kernel
-from .interface import Linearization, Preconditioner
+from .interface import Preconditioner
 
 
 class ScaledOperator:
-    """The context of a PETSc shell matrix. Set `point` for the time of a solve."""
-
-    point: Linearization
+    """The context of a PETSc shell matrix. It applies between `begin` and `end`."""
 
     def __init__(self, system: System, preconditioner: Preconditioner) -> None:
         self._system, self.preconditioner = system, preconditioner
         self.root_size = math.sqrt(system.space.size)
-        self.reach = 1.0  # the length of a difference, in tolerances
         self._difference = np.zeros(system.space.n)
 
+    def begin(self, point: Linearization) -> None:
+        self._point, self._reach = point, 1.0
+
+    def lengthen(self, reach: float) -> None:
+        """Take this solve's differences over `reach` tolerances, and not one."""
+        self._reach = reach
+
+    def end(self) -> None:
+        del self._point  # It would keep the vectors of the search for initial values alive.
+
     def mult(self, _: Any, vector: Any, product: Any) -> None:
-        """Collective. The difference is taken over `reach`, whatever the length of `vector`."""
-        system, point, space = self._system, self.point, self._system.space
+        """Collective. The difference has the same length, whatever that of `vector`."""
+        system, point, space = self._system, self._point, self._system.space
         length = vector.norm()  # PETSc remembers that of a GMRES basis vector, so this sends no message.
         if not 0 < length < math.inf:
             product.set(0.0 if length == 0 else math.nan)
             return
-        step = self.reach * self.root_size / length
+        step = self._reach * self.root_size / length
         _perturb(
             vector.array_r, step, point.weights, point.y, point.yp, point.cj, point.held,
             space.run_starts, space.run, system.local,
@@ -42,8 +49,8 @@ class ScaledOperator:
 
     def precondition(self, r: Array, factor: float, out: Array) -> None:
         """Collective. out = factor P^-1 r / weights."""
-        self.apply(self.point, r, out)
-        _divide(out, factor, self.point.weights)
+        self.apply(self._point, r, out)
+        _divide(out, factor, self._point.weights)
 
     def apply(self, point: Linearization, r: Array, z: Array) -> None:
         """Collective."""

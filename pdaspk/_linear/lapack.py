@@ -5,6 +5,7 @@ import numpy as np
 from .._checks import Array, Indices
 from .._jacobian.patterns import Pattern
 from .._parallel.jit import kernel
+from .interface import Factors
 
 _MOST_ENTRIES = 2**31 - 1
 
@@ -17,7 +18,7 @@ def _storage(height: int, n: int) -> tuple[Array, Array]:
     return flat.reshape(n, height).T, flat
 
 
-class DenseFactors:
+class DenseFactors(Factors):
     description = "dense LU (LAPACK)"
 
     def __init__(self, rows: Pattern) -> None:
@@ -37,12 +38,10 @@ class DenseFactors:
     def solve(self, right_side: Array, scales: Array, solution: Array) -> None:
         _substitute(self._flat, self._pivots, right_side, scales, solution)
 
-    def destroy(self) -> None:
-        pass
-
 
 @kernel
 def _substitute(factors: Array, pivots: Indices, right_side: Array, scales: Array, x: Array) -> None:
+    """What dgetrs does, and the scaling, in one call. For a few unknowns the calls are all of the cost."""
     n = len(x)
     for i in range(n):
         x[i] = right_side[i] * scales[i]
@@ -60,7 +59,7 @@ def _substitute(factors: Array, pivots: Indices, right_side: Array, scales: Arra
             x[i] -= column[i] * known
 
 
-class BandFactors:
+class BandFactors(Factors):
     description = "band LU (LAPACK)"
 
     def __init__(self, rows: Pattern) -> None:
@@ -82,6 +81,3 @@ class BandFactors:
     def solve(self, right_side: Array, scales: Array, solution: Array) -> None:
         np.multiply(right_side, scales, out=solution)
         solution[:] = self._solve(self._matrix, *self._widths, solution, self._pivots, overwrite_b=1)[0]
-
-    def destroy(self) -> None:
-        pass

@@ -1,1 +1,1 @@
-"""A problem made ready for one solve, and what the parts of the solver say to each other."""
+"""`Problem`, calling the user's functions, and the weighted norm."""

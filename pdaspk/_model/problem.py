@@ -1,7 +1,6 @@
 """What is to be solved."""
 
 import hashlib
-import inspect
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -14,10 +13,7 @@ from .._layout.partition import Partition, PartitionSpace
 from .._layout.space import Space
 from .._parallel.collective import Collective
 from .._parallel.runtime import MPI
-
-
-class WrongReturn(ValueError):
-    """The user's function returned something of the wrong shape or type."""
+from .functions import filler
 
 
 class Problem:
@@ -52,9 +48,7 @@ class Problem:
                 _checks.function("jacobian", jacobian)
             if space.size == 0:
                 raise ValueError("y0 is empty: there must be at least one unknown")
-            self.names = space.names = _names(names, space)
-            if space.fields and self.names:
-                space.fields = tuple(self.names)
+            self.names = space.name_unknowns(names)
             self.y0 = _state("y0", y0, space)
             self.yp0 = None if yp0 is None else _state("yp0", yp0, space)
             self.algebraic = (
@@ -70,70 +64,20 @@ class Problem:
                 **{f"with no layout, {name}": digest(array) for name, array in arrays.items()}
             )
 
+    def _initial_values(self) -> tuple[Array, Array]:
+        """Flat copies."""
+        return self.y0.flatten(), np.zeros(self.y0.size) if self.yp0 is None else self.yp0.flatten()
+
+
+def check_problem(problem: Any) -> Problem:
+    if not isinstance(problem, Problem):
+        raise TypeError(f"problem must be a pdaspk.Problem, not {type(problem).__name__}")
+    return problem
+
 
 def digest(array: Any) -> Any:
     """A few bytes that stand for an array, to compare it between ranks."""
     return None if array is None else hashlib.sha1(np.asarray(array) + 0.0, usedforsecurity=False).digest()
-
-
-def filler(name: str, function: Any, inputs: tuple[str, ...]) -> Callable[..., Any]:
-    """Give the form `function(*inputs, out)` to a function that may return its values instead."""
-    _checks.function(name, function)
-
-    def fill(*arguments: Any) -> None:
-        out = arguments[-1]
-        values = function(*arguments[:-1])
-        if values is None:
-            raise WrongReturn(f"{name}({', '.join(inputs)}) returned None: return the values, or take `out`")
-        values = np.asarray(values)
-        if values.shape != out.shape and (values.ndim > 1 or values.size != out.size):
-            raise WrongReturn(f"the {name} returned shape {values.shape}, but must return {out.shape}")
-        if values.dtype.kind not in "biufO":
-            raise WrongReturn(f"the {name} must return real numbers, not {values.dtype}")
-        out[...] = values.reshape(out.shape)
-
-    takes_out = _takes_out(name, function, inputs)
-    if takes_out is not None:
-        return function if takes_out else fill
-
-    def fill_either_way(*arguments: Any) -> None:
-        """For a function that hides its signature, such as a bare decorator: its first call shows the form."""
-        nonlocal takes_out
-        if takes_out is None:
-            try:
-                function(*arguments)
-                takes_out = True
-                return
-            except TypeError as error:
-                if "argument" not in str(error):
-                    raise
-                takes_out = False
-        (function if takes_out else fill)(*arguments)
-
-    return fill_either_way
-
-
-def _takes_out(name: str, function: Any, inputs: tuple[str, ...]) -> bool | None:
-    try:
-        signature = inspect.signature(function)
-    except (TypeError, ValueError):  # Compiled code may not say.
-        return None
-
-    def accepts(count: int) -> bool:
-        try:
-            signature.bind(*range(count))
-        except TypeError:
-            return False
-        return True
-
-    count = len(inputs)
-    if accepts(count) and accepts(count + 1):  # An optional argument is a parameter, unless it is called out.
-        extra = list(signature.parameters.values())[: count + 1][-1]
-        return None if extra.kind is extra.VAR_POSITIONAL else extra.name == "out"
-    if not accepts(count) and not accepts(count + 1):
-        listed = ", ".join(inputs)
-        raise TypeError(f"{name} must take ({listed}, out) or ({listed}), not {signature}")
-    return accepts(count + 1)
 
 
 def _bind(layout: Any, y0: Any, collective: Collective) -> Space:
@@ -156,15 +100,3 @@ def _bind(layout: Any, y0: Any, collective: Collective) -> Space:
 
 def _state(name: str, value: Any, space: Space) -> Array:
     return space.vector(name, value, spread=space.grid is not None or space.size == 1).reshape(space.shape)
-
-
-def _names(names: Any, space: Space) -> list[str] | None:
-    if names is None:
-        return None
-    if isinstance(names, str) or not np.iterable(names) or not all(isinstance(name, str) for name in names):
-        raise TypeError("names must be a list of strings")
-    names = list(names)
-    count, what = (max(len(space.fields), 1), "field") if space.grid else (space.n, "owned unknown")
-    if len(names) != count:
-        raise ValueError(f"names must have one entry for each {what} ({count}), not {len(names)}")
-    return [str(name) for name in names]

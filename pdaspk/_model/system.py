@@ -2,40 +2,57 @@
 
 import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from .._checks import Array, Mask
 from .._control.rules import PRESETS, Rules
 from .._layout.halo import Halo
+from .._layout.vectors import read_only
 from .._parallel.clock import PHASES, Clock
 from .._parallel.collective import Collective
 from .._parallel.jit import kernel
 from .._parallel.lifetime import Resources
-from .._parallel.runtime import MPI, limit_threads, require_real_double_petsc
-from .._result import Stats
-from ..errors import CallbackError, Retry
-from .problem import Problem, WrongReturn
-from .report import append_report
+from .._parallel.runtime import MPI, require_real_double_petsc
+from .._parallel.threads import limit_threads_of_job
+from .functions import Excuse, UserFunction, wrong_return_as
+from .problem import Problem
+from .stats import Stats
+from .tolerances import root_mean, weighted_squares
 
-# A NaN that no arithmetic makes, to mark entries that the user's code has not written.
-UNSET = np.uint64(0x7FF8_DA5B_DA5B_DA5B)
-Errors = tuple[type[Exception], ...]
-DOMAIN_ERRORS = (ValueError, ArithmeticError, AssertionError, IndexError)
+_DOMAIN_ERRORS = (ValueError, ArithmeticError, AssertionError, IndexError)
+
+
+@dataclass(slots=True)
+class Linearization:
+    """Where the iteration matrix A = dF/dy + cj dF/dy' is taken. The arrays are flat, borrowed, and change."""
+
+    t: float
+    y: Array
+    yp: Array
+    cj: float
+    residual: Array  # F(t, y, yp)
+    weights: Array  # rtol |y| + atol
+    h: float
+    # For initial values: the unknowns whose y is given, so that their columns lack dF/dy.
+    # An approximation of A may ignore this.
+    held: Mask | None = None
 
 
 class System:
     """Evaluates F. Creating and closing one are collective.
 
     `local` holds y and y' with their ghosts, flat; `seen` is the same memory as the user's code sees it.
+    Each part of the solver adds its own work to `stats`.
     """
 
     def __init__(self, problem: Problem, rules: Rules = PRESETS["default"]) -> None:
         require_real_double_petsc()
-        limit_threads()
+        limit_threads_of_job()
         self.problem, self.rules = problem, rules
         self.space = space = problem._space
         self.resources = Resources(problem.comm)
@@ -43,16 +60,12 @@ class System:
         # With no layout, each rank has all of every vector and matrix.
         self.vector_comm = self.collective.comm if space.distributed else MPI.COMM_SELF
         self.stats, self.clock = Stats(), Clock()
-        # The residual sees no time outside this window, which keeps it on its side of a breakpoint.
-        self.window = (-math.inf, math.inf)
         self.local = np.zeros((2, space.n_local))
         self.seen = (read_only(self.local[0], space.local_shape), read_only(self.local[1], space.local_shape))
-        self.has_separate_fields = False  # Known not to couple one field of a grid to another.
-        self._fill = problem._fill
-        self._forgiven: Errors = ()
-        self._doubt: tuple[Exception, float, Array] | None = None  # The first one forgiven, and where.
+        self._residual = self.user_function("residual", problem._fill)
+        self._earliest, self._latest = -math.inf, math.inf
+        self._excuse: Excuse | None = None
         self._last_time = 0.0
-        self._is_flat = len(space.shape) == 1
         self._halo = None
         if space.distributed and self.collective.any(space.ghost_indices.size):
             ghosts = space.ghost_positions, space.ghost_indices
@@ -60,10 +73,21 @@ class System:
                 self.resources, space.offsets, space.owned_positions(), *ghosts, space.n_local, 2
             )
 
-    def evaluate(self, t: float, y: Array, yp: Array, out: Array) -> bool:
-        """Collective. Put F(t, y, yp) in `out`; see `call`."""
+    def user_function(self, role: str, function: Callable[..., Any]) -> UserFunction:
+        return UserFunction(role, function, self.collective, self.space)
+
+    def confine(self, first: float, last: float) -> None:
+        """Let the user's code see only times between these, which keeps it on its side of a breakpoint."""
+        self._earliest, self._latest = sorted((first, last))
+
+    def user_time(self, t: float) -> float:
+        """The time to give to the user's code in place of `t`."""
+        return self._earliest if t < self._earliest else self._latest if t > self._latest else t
+
+    def evaluate(self, t: float, y: Array, yp: Array, out: Array, term: UserFunction | None = None) -> bool:
+        """Collective. Put F(t, y, yp) in `out`, which may be `y` or `yp`; see `call`."""
         self.load(y, yp)
-        return self.call(t, out)
+        return self.call(t, out, term)
 
     def load(self, y: Array, yp: Array) -> None:
         """Collective. Put owned values in `local`, and fill its ghosts."""
@@ -83,84 +107,56 @@ class System:
             self.stats.halo_bytes += halo.entries * local.itemsize
             self.clock.switch(left)
 
-    def call(self, t: float, out: Array) -> bool:
-        """Call the residual on `local` as it stands. If it raises, fill `out` with NaN and return False.
-
-        An exception other than `Retry` is raised on all ranks by the collective's next decision.
-        """
+    def call(self, t: float, out: Array, term: UserFunction | None = None) -> bool:
+        """Call the residual, or a `term` of it, on `local` as it stands. False, and NaN in `out`, if it raised."""
         self.stats.residuals += 1
         self._last_time = t
         left = self.clock.switch("residual")
-        y, yp = self.seen
-        shaped = out if self._is_flat else out.reshape(self.space.shape)
-        fill = self._fill_or_refuse if self._forgiven else self._fill
-        returned = self.collective.guard("residual", fill, self.user_time(t), y, yp, shaped)
-        if not returned:
-            out.fill(np.nan)
+        returned = (term or self._residual).fill((self.user_time(t), *self.seen), out, self._excuse)
         self.clock.switch(left)
         return returned
 
+    def verify(self, t: float, y: Array, yp: Array) -> None:
+        """Collective. Refuse a residual that returns the wrong shape, or leaves entries of `out` unset."""
+        self.load(y, yp)
+        self.stats.residuals += 1
+        with self.clock.phase("residual"):
+            self._residual.fill_and_check((self.user_time(t), *self.seen), np.empty(self.space.n))
+        with wrong_return_as(ValueError):
+            self.collective.check()
+
     @contextmanager
-    def forgiving(self, errors: Errors = DOMAIN_ERRORS) -> Iterator[None]:
-        """Collective. At points of our own invention, `errors` only mean that F is not defined there.
+    def forgiving(self, term: UserFunction | None = None, errors: Any = _DOMAIN_ERRORS) -> Iterator[None]:
+        """Collective. At points of our own invention, `errors` only mean that F, or the `term`, is not defined.
 
         An error that does not come again at the same point had another cause, and is a fault like any other.
         """
-        before, self._forgiven = self._forgiven, errors
+        doubts: list[tuple[Any, float, Array]] = []  # the first error, and where it came
+
+        def excuse(error: BaseException) -> bool:
+            if isinstance(error, errors) and not doubts:
+                doubts.append((error, self._last_time, self.local.copy()))
+            return isinstance(error, errors)
+
+        before, self._excuse = self._excuse, excuse
         try:
             with np.errstate(all="ignore"), warnings.catch_warnings():
                 warnings.simplefilter("ignore")
                 yield
-                if self.collective.any(self._doubt is not None):
-                    self._repeat_doubtful_call()
+                if self.collective.any(doubts):  # All ranks call again, since the residual may communicate.
+                    kept = self.local.copy()
+                    error, t, self.local[:] = doubts[0] if doubts else (None, self._last_time, kept)
+                    if self.call(t, np.empty(self.space.n), term) and error is not None:
+                        self.collective.hold((term or self._residual).role, error)
+                    self.local[:] = kept
+                    self.collective.check()
         finally:
-            self._forgiven, self._doubt = before, None
-
-    def _fill_or_refuse(self, t: float, y: Array, yp: Array, out: Array) -> None:
-        try:
-            self._fill(t, y, yp, out)
-        except Retry:
-            raise
-        except self._forgiven as error:
-            self._doubt = self._doubt or (error, t, self.local.copy())
-            raise Retry from error
-
-    def _repeat_doubtful_call(self) -> None:
-        """Collective, since the residual may communicate."""
-        kept = self.local.copy()
-        error, t, self.local[:] = self._doubt or (None, self._last_time, kept)
-        if self.call(t, np.empty(self.space.n)) and error is not None:
-            self.collective.guard("residual", _raise, error)
-        self.local[:] = kept
-        self.collective.check()
-
-    def user_time(self, t: float) -> float:
-        """The time to give to the user's code in place of `t`."""
-        earliest, latest = self.window
-        return earliest if t < earliest else latest if t > latest else t
-
-    def verify(self, t: float, y: Array, yp: Array) -> None:
-        """Collective. Refuse a residual that returns the wrong shape, or leaves entries of `out` unset."""
-        out = np.full(self.space.n, UNSET).view(np.float64)
-        self.evaluate(t, y, yp, out)
-        try:
-            self.collective.check()
-        except CallbackError as error:
-            if isinstance(error.__cause__, WrongReturn):
-                raise ValueError(str(error.__cause__)) from None
-            raise
-        with self.collective.together():
-            unset = np.flatnonzero(is_unset(out))
-            if unset.size:
-                raise ValueError(
-                    f"the residual left {unset.size} of the {out.size} entries of out unset, first that of "
-                    f"{self.space.describe(unset[0])}. Assign every entry, as in out[:] = ...; "
-                    "a plain out = ... only renames, and out is not zero on entry"
-                )
+            self._excuse, error = before, None  # An error's traceback holds this frame.
+            doubts.clear()
 
     def norm(self, vector: Array, weights: Array) -> float:
-        """Collective. The root mean square of vector / weights."""
-        return math.sqrt(self.collective.total(weighted_squares(vector, weights))[0] / self.space.size)
+        """Collective. The weighted root-mean-square norm."""
+        return root_mean(self.collective.total(weighted_squares(vector, weights))[0], self.space.size)
 
     def report(self) -> Stats:
         """A copy of the counters as they stand."""
@@ -170,25 +166,13 @@ class System:
             self.stats, reductions=self.stats.reductions + self.collective.reductions, seconds=seconds
         )
 
+    def resume_counts(self, saved: dict[str, Any]) -> None:
+        """Go on from the `report` of an earlier job."""
+        self.stats = Stats(**{name: saved[name] for name in saved.keys() & self.stats.keys()})
+        self.clock.add(saved["seconds"])
+
     def close(self) -> None:
-        """Collective."""
-        append_report(self.collective.comm, self.space.size, self.report())
         self.resources.close()
-
-
-def _raise(error: Exception) -> None:
-    raise error
-
-
-def is_unset(values: Array) -> Mask:
-    unset: Mask = values.view(np.uint64) << np.uint64(1) == UNSET << np.uint64(1)  # of either sign
-    return unset
-
-
-def read_only(flat: Array, shape: tuple[int, ...]) -> Array:
-    view = flat.reshape(shape)
-    view.flags.writeable = False
-    return view
 
 
 @kernel
@@ -200,11 +184,3 @@ def _spread(y: Array, yp: Array, run_starts: Array, run: int, local: Array) -> N
         for i in range(run):
             local_y[i] = y_row[i]
             local_yp[i] = yp_row[i]
-
-
-@kernel
-def weighted_squares(vector: Array, weights: Array) -> float:
-    total = 0.0
-    for i in range(len(vector)):
-        total += (vector[i] / weights[i]) ** 2
-    return total

@@ -1,5 +1,6 @@
-"""The tolerances, and the weights that they give."""
+"""The tolerances, the error weights that they give, and the weighted root-mean-square norm."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -7,8 +8,9 @@ import numpy as np
 from .. import _checks
 from .._checks import Array
 from .._layout.space import Space
+from .._parallel.jit import kernel
 
-DEFAULT_RTOL, DEFAULT_ATOL = 1e-6, 1e-8
+DEFAULT_RTOL, DEFAULT_ATOL = 1e-6, 1e-8  # Chosen; part of the interface.
 
 
 class Tolerances:
@@ -31,3 +33,16 @@ def _tolerance(name: str, value: Any, space: Space) -> Any:
     if np.any(given < 0):
         raise ValueError(f"{name} must not be negative, but is {given.min()}")
     return float(given) if given.ndim == 0 else space.vector(name, given, spread=True)
+
+
+@kernel
+def weighted_squares(vector: Array, weights: Array) -> float:
+    total = 0.0
+    for i in range(len(vector)):
+        total += (vector[i] / weights[i]) ** 2
+    return total
+
+
+def root_mean(squares: float, size: int) -> float:
+    """The norm, from the ranks' total of `weighted_squares`. NaN becomes infinity, which fails every test."""
+    return math.sqrt(squares / size) if squares < math.inf else math.inf

@@ -49,6 +49,11 @@ class Clock:
                 self._events[phase].begin()
         return left
 
+    def add(self, seconds: dict[str, float]) -> None:
+        """Count an earlier job's times too."""
+        for phase in self.seconds.keys() & seconds.keys():
+            self.seconds[phase] += seconds[phase]
+
     @contextmanager
     def phase(self, phase: str) -> Iterator[None]:
         left = self.switch(phase)

@@ -9,7 +9,8 @@ from typing import Any, SupportsFloat, TypeVar
 
 import numpy as np
 
-from ..errors import CallbackError, PreconditionerError, Retry
+from .._control.rules import Norms
+from ..errors import CallbackError, PreconditionerError
 from .runtime import MPI, mark_agreed
 
 T = TypeVar("T")
@@ -17,12 +18,12 @@ log = logging.getLogger("pdaspk")
 
 
 class Collective:
-    """The ranks of one communicator, which the collective neither copies nor frees.
+    """The ranks of one communicator, which is neither copied nor freed here.
 
-    An exception in the user's code is held where it happens (`guard`). The rank goes on with the
-    communication that it owes, and the next `decide`, `total` or `check` raises on all ranks.
+    An exception in the user's code is held where it happens (`hold`). The rank goes on with the communication
+    that it owes, and the next `decide`, `total`, `any` or `check` raises on all ranks.
 
-    In a `replicated` collective each rank has all the data, so sums take rank 0's values alone.
+    If the data are `replicated`, each rank has them all, so sums take rank 0's values alone.
     """
 
     def __init__(self, comm: MPI.Comm, replicated: bool = False) -> None:
@@ -31,58 +32,57 @@ class Collective:
         self.size: int = comm.size
         self.replicated = replicated
         self.reductions = 0
-        # Set `alert` on any rank, even in a signal handler; the next decision sets `alerted` on all.
-        self.alert = False
-        self.alerted = False
-        self._fault: tuple[str, BaseException] | None = None
+        self._alert = self._is_alerted = False
+        self._fault: tuple[str | None, BaseException] | None = None
 
-    def guard(self, role: str, function: Callable[..., Any], *arguments: Any) -> bool:
-        """Call the user's code, and say whether it returned. `Retry` is no fault."""
-        try:
-            function(*arguments)
-        except Retry:
-            return False
-        except BaseException as error:
-            if self._fault is None:
-                self._fault = role, error
-            return False
-        return True
+    def hold(self, role: str | None, error: BaseException) -> None:
+        """Keep the first fault for the next decision. With no `role`, all ranks hold it, and it is raised as it is."""
+        self._fault = self._fault or (role, error)
 
-    def decide(
-        self, partials: list[float], flags: Sequence[float], rule: Callable[[list[float], Any], T]
-    ) -> T:
-        """Collective. Sum `partials` and `flags` in one message, and share rank 0's `rule` of the sums.
+    def alert(self) -> None:
+        """On any rank, even in a signal handler. The news travels with the next decision."""
+        self._alert = True
 
-        Flags count from every rank, in a replicated collective too.
+    def is_alerted(self) -> bool:
+        """The same on all ranks, though it sends nothing."""
+        return self._is_alerted if self.size > 1 else self._alert
+
+    def clear_alert(self) -> None:
+        self._alert = self._is_alerted = False
+
+    def decide(self, norms: Norms, flags: Sequence[float], rule: Callable[[Norms, Sequence[float]], T]) -> T:
+        """Collective. Sum `norms` and `flags` in one reduction, and broadcast rank 0's `rule` of the sums.
+
+        Flags count from every rank, even if the data are replicated.
         """
         self.reductions += 1
         if self.size == 1:
             if self._fault is not None:
                 raise self._agree_on_fault()
-            self.alerted = self.alert
-            return rule(partials, flags)
-        if self.replicated and self.rank:
-            partials = [0.0 * partial for partial in partials]  # NaN survives.
-        mine = np.array([*partials, *flags, self._fault is not None, self.alert], dtype=np.float64)
+            return rule(norms, flags)
+        share = 0.0 if self.replicated and self.rank else 1.0  # NaN survives.
+        parts = [share * part for group in norms.values() for part in group]
+        mine = np.array([*parts, *flags, self._fault is not None, self._alert], dtype=np.float64)
         summed = np.empty_like(mine)
         self.comm.Reduce(mine, summed)
         message = None
         if self.rank == 0:
             *sums, faults, alerts = summed.tolist()
-            count = len(partials)
-            message = faults > 0, alerts > 0, None if faults else rule(sums[:count], sums[count:])
-        has_fault, self.alerted, decision = self.comm.bcast(message)
+            rest = iter(sums)
+            totals: Norms = {name: [next(rest) for _ in group] for name, group in norms.items()}
+            message = faults > 0, alerts > 0, None if faults else rule(totals, list(rest))
+        has_fault, self._is_alerted, decision = self.comm.bcast(message)
         if has_fault:
             raise self._agree_on_fault()
         return decision
 
     def total(self, *partials: SupportsFloat) -> list[float]:
         """Collective. The sums over the ranks' pieces, the same to the last bit on all ranks."""
-        return self.decide([float(partial) for partial in partials], (), lambda sums, _: sums)
+        return self.decide({"": [float(partial) for partial in partials]}, (), lambda sums, _: list(sums[""]))
 
     def any(self, flag: Any) -> bool:
         """Collective."""
-        return self.decide([], (bool(flag),), lambda _, flags: flags[0] > 0)
+        return self.decide({}, (bool(flag),), lambda _, flags: flags[0] > 0)
 
     def check(self) -> None:
         """Collective. Raise if the user's code has failed on any rank."""
@@ -92,6 +92,11 @@ class Collective:
         """Collective. `value` may be a tuple, to carry a label along with a number."""
         self.reductions += 1
         return value if self.size == 1 else self.comm.allreduce(value, op=MPI.MAX)
+
+    def combine(self, values: Any, operation: MPI.Op) -> None:
+        """Collective. Reduce an array in place."""
+        self.reductions += 1
+        self.comm.Allreduce(MPI.IN_PLACE, values, op=operation)
 
     def broadcast(self, value: T, root: int = 0) -> T:
         """Collective."""
@@ -136,23 +141,13 @@ class Collective:
         finally:
             del error, shared  # See `_agree_on_fault`.
 
-    def direct(self, worker: Any, script: Callable[[Any], T]) -> T:
-        """Collective. Rank 0 runs `script(worker)`, and every rank joins in each method call that it makes.
-
-        The methods are collective, take and return small picklable values, and raise on all ranks or none.
-        So a search can be written as plain loops, and ranks still cannot disagree.
-        """
-        if self.size == 1:
-            return script(worker)
-        if self.rank == 0:
-            return _Director(self, worker).run(script)
-        while True:
-            method, payload = self.comm.bcast(None)
-            if method == _RETURN:
-                return payload
-            if method == _RAISE:
-                raise payload
-            getattr(worker, method)(*payload[0], **payload[1])
+    def run_on_root(self, function: Callable[[], T]) -> T:
+        """Collective. Rank 0's answer, or its error, on every rank. `function` must not communicate."""
+        answer: Any = None
+        with self.together():
+            if self.rank == 0:
+                answer = function()
+        return self.broadcast(answer)
 
     def _first_rank_where(self, flag: bool) -> int | None:
         first = -self.largest(-self.rank if flag else -self.size)
@@ -160,19 +155,17 @@ class Collective:
 
     def _agree_on_fault(self) -> BaseException:
         """Returned, not raised: a frame that held its own exception would keep the solve alive."""
-        culprit = self._first_rank_where(self._fault is not None)
-        assert culprit is not None
         fault, self._fault = self._fault, None
+        if fault is not None and fault[0] is None:
+            return fault[1]
+        culprit = self._first_rank_where(fault is not None)
+        assert culprit is not None
         report = None
         if fault is not None:
             role, cause = fault
             text = "".join(traceback.format_exception(cause))
-            report = (
-                role,
-                cause if self.size == 1 else _portable(cause),
-                f"{type(cause).__name__}: {cause}",
-                text,
-            )
+            summary = f"{type(cause).__name__}: {cause}"
+            report = role, cause if self.size == 1 else _portable(cause), summary, text
         report = self.broadcast(report, culprit)
         assert report is not None
         role, cause, summary, text = report
@@ -191,37 +184,6 @@ class Collective:
         mark_agreed(error, self.rank)
         error.__cause__ = cause
         return error
-
-
-_RETURN, _RAISE = "<return>", "<raise>"
-
-
-class _Director:
-    """Stands in for the worker on rank 0, and announces each call before it makes it."""
-
-    def __init__(self, collective: Collective, worker: Any) -> None:
-        self._collective, self._worker = collective, worker
-        self._inside_call = False
-
-    def run(self, script: Callable[[Any], T]) -> T:
-        try:
-            outcome = script(self)
-        except BaseException as error:
-            if not self._inside_call:  # Otherwise the others have raised it too.
-                self._collective.broadcast((_RAISE, _portable(error)))
-            raise
-        self._collective.broadcast((_RETURN, outcome))
-        return outcome
-
-    def __getattr__(self, method: str) -> Callable[..., Any]:
-        def call(*arguments: Any, **keywords: Any) -> Any:
-            self._collective.broadcast((method, (arguments, keywords)))
-            self._inside_call = True
-            answer = getattr(self._worker, method)(*arguments, **keywords)
-            self._inside_call = False
-            return answer
-
-        return call
 
 
 def _portable(error: BaseException) -> BaseException:

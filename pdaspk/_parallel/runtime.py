@@ -5,12 +5,11 @@ import os
 import signal
 import sys
 import time
-from functools import cache
 from types import TracebackType
 
 import numpy as np
 
-__all__ = ["MPI", "PETSc", "limit_threads", "mark_agreed", "require_real_double_petsc"]
+__all__ = ["MPI", "PETSc"]
 
 # Long enough for rank 0 to print an error that all ranks share, and to end the job.
 _SECONDS_FOR_FIRST_REPORT = 3.0
@@ -54,19 +53,13 @@ def require_real_double_petsc() -> None:
         )
 
 
-@cache
-def limit_threads() -> None:
-    """With several ranks the cores are taken already, so BLAS gets one thread on each."""
-    if MPI.COMM_WORLD.size > 1:
-        import scipy.linalg  # noqa: F401 - its own BLAS must be loaded to be found
-        import threadpoolctl
-
-        threadpoolctl.threadpool_limits(1, user_api="blas")
-
-
 def mark_agreed(error: BaseException, rank: int) -> None:
     """Note that every rank raises `error`, so that it is printed once if nobody handles it."""
     error._reported_by_another_rank = rank != 0  # type: ignore[attr-defined]
+
+
+def is_agreed(error: BaseException) -> bool:
+    return hasattr(error, "_reported_by_another_rank")
 
 
 def _abort_job(kind: type[BaseException], error: BaseException, trace: TracebackType | None) -> None:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import scipy.linalg
 
-from .._result import Stats
+from .._model.stats import Stats
 from ._iteration import NEGLIGIBLE, svd
 from ._matching import equilibrate
 

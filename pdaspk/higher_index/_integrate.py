@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._result import Stats
+from .._model.stats import Stats
 from ..errors import ConvergenceError, ErrorTestError, SolverError, TooManyStepsError
 from ._completion import Completion
 from ._results import Result

@@ -4,21 +4,19 @@ from __future__ import annotations
 
 import importlib.util
 import time
-from functools import cache
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import threadpoolctl
 
 from .. import _checks
-from .._model.problem import Problem, digest
+from .._model.problem import Problem, check_problem, digest
 from .._model.tolerances import DEFAULT_ATOL, DEFAULT_RTOL
 from .._parallel.collective import Collective
+from .._parallel.threads import one_thread
 from ._integrate import SMALLEST_RTOL, Integration, Settings
 from ._iteration import Iteration
-from ._request import check_problem, make_request
+from ._request import make_request, require_small_and_whole
 from ._results import InitialValues, Result
-from ._search import on_rank_zero
 
 if TYPE_CHECKING:
     from ._start import Start
@@ -47,7 +45,7 @@ def initialize(
     collective = _collective(problem)
     with collective.together():
         t0 = _checks.real_number("t0", t0)
-    with _one_thread():
+    with one_thread():  # The result must not depend on the number of ranks.
         return _start(
             collective, problem, t0, fixed, fixed_yp, release, differentiations, iteration, guesses
         ).values
@@ -94,22 +92,20 @@ def solve(
         if (settings.atol <= 0).any():
             raise ValueError(f"atol must be positive, not {settings.atol.min()}")
     collective.require_same(**_comparable(settings))
-    with _one_thread():
+    with one_thread():
         start = _start(
             collective, problem, t0, fixed, fixed_yp, release, differentiations, iteration, guesses
         )
         started = time.perf_counter()
-        result = on_rank_zero(collective, Integration(start, settings).run)
+        result = collective.run_on_root(Integration(start, settings).run)
     result.stats.seconds = {"initial": started - began, "total": time.perf_counter() - began}
     return result
 
 
 def _collective(problem: Problem) -> Collective:
-    if not isinstance(problem, Problem):
-        raise TypeError(f"problem must be a pdaspk.Problem, not {type(problem).__name__}")
-    collective = Collective(problem.comm)
+    collective = Collective(check_problem(problem).comm)
     with collective.together():
-        check_problem(problem)
+        require_small_and_whole(problem)
     return collective
 
 
@@ -131,13 +127,3 @@ def _comparable(record: Any) -> dict[str, Any]:
         name: digest(value) if isinstance(value, np.ndarray) else value
         for name, value in vars(record).items()
     }
-
-
-@cache
-def _thread_pools() -> threadpoolctl.ThreadpoolController:
-    return threadpoolctl.ThreadpoolController()
-
-
-def _one_thread() -> Any:
-    """Threads change BLAS's rounding, which would make the result depend on the number of ranks."""
-    return _thread_pools().limit(limits=1, user_api="blas")

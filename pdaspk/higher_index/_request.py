@@ -35,7 +35,7 @@ class Request:
         return bool((self.fixed != self.kept).any())
 
 
-def check_problem(problem: Problem) -> None:
+def require_small_and_whole(problem: Problem) -> None:
     if problem.layout is not None:
         raise ValueError(
             f"pdaspk.higher_index is dense and needs the whole vector on every rank, but this problem has a "

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -15,7 +15,6 @@ from ._iteration import RANK_TOLERANCE, Iteration, Outcome, iterate
 if TYPE_CHECKING:
     from ._array import DerivativeArray
 
-T = TypeVar("T")
 
 FAR = 0.5  # A relative change of y that is worth a second opinion.
 SCALED = Iteration(
@@ -87,15 +86,6 @@ class Search:
         # An absolute tolerance passes anything in small enough units, so the scaled test has the last word.
         polished = iterate(self.array, self.t, outcome.u, free, POLISHING)
         return replace(polished, iterations=outcome.iterations + polished.iterations)
-
-
-def on_rank_zero(collective: Collective, function: Callable[[], T]) -> T:
-    """Collective. Decisions are made once, so that rounding cannot make the ranks disagree."""
-    answers = []
-    with collective.together():
-        if collective.rank == 0:
-            answers.append(function())
-    return collective.broadcast(answers)[0]
 
 
 def _first_success(collective: Collective, attempts: Sequence[Callable[[], Outcome]]) -> Outcome:

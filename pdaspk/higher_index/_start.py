@@ -15,7 +15,7 @@ from ._array import DerivativeArray
 from ._iteration import Iteration, Outcome
 from ._request import MAX_INDEX, Request
 from ._results import ContradictionError, InitialValues
-from ._search import Search, on_rank_zero
+from ._search import Search
 from ._trace import trace
 
 MOST_NAMED = 4  # Of the unknowns or equations that a message lists.
@@ -60,7 +60,7 @@ class Starter:
                 if self.request.iteration is not None:
                     outcome = self._solve(self.request.iteration)
                     ranks = self._ranks(outcome.u)
-                values = on_rank_zero(self.collective, partial(self._describe, outcome, ranks))
+                values = self.collective.run_on_root(partial(self._describe, outcome, ranks))
                 self._warn(values)
                 return Start(values, self.array, outcome.u, ranks.derivatives)
         with self.collective.together():
@@ -80,7 +80,7 @@ class Starter:
         spent = 0
         if request.hybrid:
             first = (
-                on_rank_zero(self.collective, lambda: search.in_stages(starts[0], free))
+                self.collective.run_on_root(lambda: search.in_stages(starts[0], free))
                 if iteration is None
                 else search.run(starts[:1], free, iteration)
             )
@@ -109,7 +109,7 @@ class Starter:
                 )
             return ranks
 
-        return on_rank_zero(self.collective, checked)
+        return self.collective.run_on_root(checked)
 
     def _describe(self, outcome: Outcome, ranks: _structure.Ranks) -> InitialValues:
         array, t, u, request = self.array, self.t, outcome.u, self.request

@@ -4,29 +4,48 @@ import subprocess
 import sys
 from dataclasses import replace
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
 import pdaspk._control
 from pdaspk._control.causes import Cause
 from pdaspk._control.coefficients import coefficients
-from pdaspk._control.controller import Action, Controller, Limits, Method
+from pdaspk._control.controller import Action, Controller, Limits, first_step
+from pdaspk._control.newton import ConvergenceTest
 from pdaspk._control.rules import PRESETS
 from pdaspk._control.staleness import Staleness
 
 FINE = (0, 0, 0, 0)
+DIRECT = SimpleNamespace(is_direct=True, has_setup=True, tolerance=0.0)
 
 
-def started(t=0.0, stop=1000.0, slope=0.0, **limits):
-    controller = Controller(Limits(size=1, **limits), replace(PRESETS["default"], first_step_share=0.001))
-    controller.start(t, stop, slope**2)
-    return controller
+class Started:
+    """The controller and Newton's test, joined as the integrator joins them."""
+
+    def __init__(self, t=0.0, stop=1000.0, slope=0.0, linear=DIRECT, blocks=("state",), **limits):
+        limits, rules = Limits(**limits), replace(PRESETS["default"], first_step_share=0.001)
+        self.controller, self.test = (
+            Controller(limits, rules, linear, dict.fromkeys(blocks, 1)),
+            ConvergenceTest(1, linear),
+        )
+        self.attempt = self.controller.begin(first_step(t, stop, slope, limits, rules), stop)
+        self.test.begin(self.attempt.newton)
 
 
-def iterate(controller, correction, error=0.0, flags=FINE):
-    """Estimates that fall with the order, as a smooth solution's do."""
-    squares = [error**2, (9 * error + 1e-9) ** 2, (99 * error + 1e-8) ** 2, 0.0]
-    return controller.after_iteration([1.0, correction**2, *squares], flags)
+def estimates(error):
+    """They fall with the order, as a smooth solution's do."""
+    return [error**2, (9 * error + 1e-9) ** 2, (99 * error + 1e-8) ** 2, 0.0]
+
+
+def iterate(started, correction, error=0.0, flags=FINE, **others):
+    """The flags are a zero weight, a refusal, a failed linear solve and a stale set-up. None means to go on."""
+    norms = {"iterate": [1.0, flags[0]], "update": [correction**2], "state": estimates(error), **others}
+    outcome = started.test.after_iteration(norms, *flags[1:])
+    verdict = outcome and started.controller.after_newton(outcome, norms)
+    if verdict and verdict.attempt:
+        started.test.begin(verdict.attempt.newton)
+    return verdict
 
 
 def test_package_runs_without_numpy_or_mpi():
@@ -42,17 +61,17 @@ def test_constant_steps_give_the_textbook_formulas(order, leading):
 
 
 def test_first_step_comes_from_the_span_or_the_slope():
-    assert [started(**options).attempt.h for options in ({}, {"slope": 10}, {"stop": -1000})] == [1, 0.05, -1]
+    assert [Started(**options).attempt.h for options in ({}, {"slope": 10}, {"stop": -1000})] == [1, 0.05, -1]
 
 
 def test_start_doubles_the_step_and_raises_the_order():
-    controller = started()
+    controller = Started()
     attempts = [iterate(controller, 0).attempt for _ in range(5)]
     assert [(attempt.h, attempt.order) for attempt in attempts] == [(2, 2), (4, 3), (8, 4), (16, 5), (32, 5)]
 
 
 def test_last_step_lands_on_the_stop():
-    controller = started(stop=0.3, first_step=0.2)
+    controller = Started(stop=0.3, first_step=0.2)
     assert iterate(controller, 0).attempt.t == 0.3
     assert iterate(controller, 0) == (Action.ACCEPT, None, None)
 
@@ -67,23 +86,22 @@ def test_last_step_lands_on_the_stop():
     ],
 )
 def test_newton_goes_on_while_its_rate_promises_convergence(corrections, last):
-    controller = started()
-    assert [iterate(controller, c).action for c in corrections] == [Action.ITERATE] * (
-        len(corrections) - 1
-    ) + [last]
+    controller = Started()
+    *early, verdict = (iterate(controller, c) for c in corrections)
+    assert early == [None] * len(early) and verdict.action is last
 
 
 def test_stale_matrix_is_renewed_before_the_step_is_cut():
-    controller = started(max_step=1, max_order=1)
-    assert not iterate(controller, 0).attempt.setup
+    controller = Started(max_step=1, max_order=1)
+    assert not iterate(controller, 0).attempt.newton.setup
     _, again, failure = iterate(controller, float("inf"))
-    assert (again.h, again.setup, failure) == (1, True, None)
+    assert (again.h, again.newton.setup, failure) == (1, True, None)
     _, smaller, failure = iterate(controller, float("inf"))
     assert (smaller.h, failure) == (0.25, Cause.DIVERGED)
 
 
 def test_repeated_error_test_failures_fall_to_order_one():
-    controller = started()
+    controller = Started()
     for _ in range(3):
         iterate(controller, 0)
     attempts = [iterate(controller, 0, error=1e9).attempt for _ in range(3)]
@@ -101,19 +119,28 @@ def test_repeated_error_test_failures_fall_to_order_one():
     ],
 )
 def test_gives_up_in_the_end_even_at_time_zero(flags, error, cause):
-    controller = started()
+    controller = Started()
     verdicts = (iterate(controller, 0, error, flags) for _ in range(100))
     assert next(verdict for verdict in verdicts if verdict.action is Action.GIVE_UP).failure is cause
 
 
 def test_linear_solver_can_ask_for_a_setup():
-    controller = started(max_step=1, max_order=1)
-    controller.method = Method(is_direct=False, tolerance=0.05)
-    assert [iterate(controller, 0, flags=(0, 0, 0, stale)).attempt.setup for stale in (0, 1, 0)] == [
+    controller = Started(
+        max_step=1, max_order=1, linear=SimpleNamespace(is_direct=False, has_setup=True, tolerance=0.05)
+    )
+    assert [iterate(controller, 0, flags=(0, 0, 0, stale)).attempt.newton.setup for stale in (0, 1, 0)] == [
         False,
         True,
         False,
     ]
+
+
+@pytest.mark.parametrize("error", [1e9, float("nan")])
+def test_any_block_can_fail_the_error_test(error):
+    for state, other, failure in [(0, 0, None), (error, 0, Cause.ERROR_TEST), (0, error, Cause.ERROR_TEST)]:
+        assert (
+            iterate(Started(blocks=("state", "other")), 0, state, other=estimates(other)).failure is failure
+        )
 
 
 def test_preconditioner_is_stale_once_its_extra_iterations_cost_a_setup():

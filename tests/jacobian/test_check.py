@@ -33,10 +33,10 @@ def test_a_coupling_behind_a_branch_is_added_and_can_be_forgotten(comm, caplog):
         jacobian = Jacobian(system)
         jacobian.evaluate(point)
         assert jacobian.analyse(point).nonzeros == N
-        version = jacobian.version
-        assert jacobian.evaluate(point_of(system, point.y + 3), struggling=True) is None
+        assembly = jacobian.assembly()
+        assert jacobian.evaluate(point_of(system, point.y + 3), jacobian_suspect=True) is None
         assert distance(whole(system, jacobian), exact(matrix, Y0 + 3)) < 1e-5
-        assert jacobian.version != version
+        assert jacobian.assembly() is not assembly
         jacobian.reset()
         assert jacobian.analyse(point).nonzeros == N
     assert not warnings_of(caplog, comm)
@@ -52,7 +52,7 @@ def test_upwinding_that_turns_round_widens_the_stencil(comm):
         jacobian = Jacobian(system)
         jacobian.evaluate(point)
         later = point_of(system, point.y, t=2.0)
-        jacobian.evaluate(later, struggling=True)
+        jacobian.evaluate(later, jacobian_suspect=True)
         assert distance(whole(system, jacobian), by_columns(system, later)) < 1e-5
         assert system.stats.colors == 3
 
@@ -65,7 +65,7 @@ def test_a_gap_in_the_users_pattern_is_named_once(comm, caplog):
     ):
         jacobian = Jacobian(system)
         jacobian.evaluate(point)
-        jacobian.evaluate(point, struggling=True)
+        jacobian.evaluate(point, jacobian_suspect=True)
     (warning,) = warnings_of(caplog, comm)
     assert "equation of y[3] on rank 0 with respect to y[140]" in warning
     assert f"about {5 * np.cos(Y0[140]):.3g}" in warning
@@ -111,7 +111,7 @@ def test_kinks_curvature_and_rounding_are_no_faults(caplog, atol, supplied):
         residual, [0, 0, 0, 0, 1], **({"jacobian": given} if supplied else {"sparsity": pattern})
     )
     with at_start(problem, atol=atol) as (system, point):
-        Jacobian(system).evaluate(point, struggling=True)
+        Jacobian(system).evaluate(point, jacobian_suspect=True)
     assert not caplog.records
 
 

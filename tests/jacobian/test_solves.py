@@ -8,7 +8,7 @@ from mpi4py import MPI
 from support.matrices import laplacian, matrix_problem
 
 import pdaspk
-from pdaspk._jacobian.assembly import parallel_packages
+from pdaspk._linear.pc import parallel_packages
 from pdaspk._linear.preconditioners.petsc import best_multigrid
 
 

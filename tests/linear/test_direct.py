@@ -8,8 +8,9 @@ from support.matrices import at_start, laplacian, matrix_problem, point_of, unev
 
 from pdaspk import Problem
 from pdaspk._control.causes import Cause
-from pdaspk._jacobian.assembly import PARALLEL_PACKAGES, parallel_packages
+from pdaspk._diagnostics.singularity import singularity
 from pdaspk._linear.direct import Direct
+from pdaspk._linear.pc import PARALLEL_PACKAGES, parallel_packages
 
 PACKAGES = [None, "dense", "band", "superlu", *parallel_packages()]
 
@@ -54,7 +55,9 @@ def test_changing_patterns_and_a_singular_matrix_leave_the_solver_usable(comm, p
         for point.t, matrix in enumerate(matrices):
             if matrix is dependent:
                 assert solver.setup(point) is Cause.SINGULAR
-                assert "values, not its structure: the equations of y[33]" in solver.singularity()
+                assert "values, not its structure: the equations of y[33]" in singularity(
+                    system, solver.jacobian, point
+                )
             else:
                 assert solver.setup(point) is None
                 assert error_of(solver, system, point, matrix) < 1e-12
@@ -72,7 +75,7 @@ def test_a_structural_singularity_is_named(comm, rows, texts):
     with at_start(linear_problem(np.array(rows, dtype=float), comm)) as (system, point):
         solver = Direct()._build(system)
         assert solver.setup(point) is Cause.SINGULAR
-        reason = solver.singularity()
+        reason = singularity(system, solver.jacobian, point)
     assert all(text in reason for text in texts), reason
 
 

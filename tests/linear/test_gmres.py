@@ -8,8 +8,7 @@ from mpi4py import MPI
 
 import pdaspk
 from pdaspk._control.rules import PRESETS
-from pdaspk._linear.interface import Linearization
-from pdaspk._model.system import System
+from pdaspk._model.system import Linearization, System
 from pdaspk._parallel.runtime import PETSc
 
 SIZE, NEWTON_TOLERANCE = 30, 0.33

@@ -7,8 +7,7 @@ import scipy.sparse
 
 from pdaspk import Partition, Problem
 from pdaspk._control.rules import PRESETS
-from pdaspk._linear.interface import Linearization
-from pdaspk._model.system import System
+from pdaspk._model.system import Linearization, System
 
 CJ = 7.0
 
@@ -30,9 +29,12 @@ def point_of(system, y, t=0.0, cj=CJ, atol=1e-6, held=None):
 
 
 def whole(system, jacobian):
-    """The Jacobian as a SciPy matrix, on every rank."""
-    indptr, columns, values = jacobian.matrix().getValuesCSR()
-    rows = scipy.sparse.csr_matrix((values, columns, indptr), (system.space.n, system.space.size))
+    """The Jacobian as a SciPy matrix, on every rank: what the factorisations get, with the scaling undone."""
+    space, assembly, scales = system.space, jacobian.assembly(), np.empty(system.space.n)
+    (indptr, columns), (scaled, _) = assembly.pattern, assembly.scaled(jacobian.rows.values, scales)
+    rows = scipy.sparse.csr_matrix(
+        (scaled / np.repeat(scales, np.diff(indptr)), columns, indptr), (space.n, space.size)
+    )
     return scipy.sparse.vstack(system.vector_comm.allgather(rows)).tocsr()
 
 

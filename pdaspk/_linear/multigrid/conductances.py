@@ -25,9 +25,7 @@ class Rows:
     """How the finest level's rows follow from the given ones."""
 
     scale: Array  # the factor on each row; zero where it has no links
-    remainder: (
-        Array  # added to the scaled row sum, it gives the part that neither links nor leaks account for
-    )
+    remainder: Array  # added to the scaled row sum, it gives what neither links nor leaks account for
 
 
 def read_stencil(level: Level, links: Array, row_sums: Array) -> tuple[Conductances, Rows]:

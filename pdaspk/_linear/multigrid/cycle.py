@@ -44,8 +44,8 @@ class Multigrid:
         """Take -T as `read_stencil` does. `row_sums` may include D, if that is smooth."""
         largest = self._largest(np.abs(links).max(axis=(0, 1), initial=0.0))
         unit = np.where(largest > 0, largest, 1.0)  # It keeps the entries within single precision's range.
-        conductances, self._rows = read_stencil(self.finest, links / unit, row_sums / unit)
-        self._rows.scale = self._rows.scale / unit
+        conductances, rows = read_stencil(self.finest, links / unit, row_sums / unit)
+        self._rows = Rows(rows.scale / unit, rows.remainder)
         self._leaks, self._totals = [], []
         level = self.finest
         while True:
@@ -55,10 +55,8 @@ class Multigrid:
             depth = len(self._leaks) - 1
             if depth == len(self._coarsenings):
                 self._coarsenings.append(Coarsening(self._system, level, conductances))
-            level, conductances = (
-                self._coarsenings[depth].coarse,
-                self._coarsenings[depth].conductances(conductances),
-            )
+            coarsening = self._coarsenings[depth]
+            level, conductances = coarsening.coarse, coarsening.conductances(conductances)
 
     def set_row_sums(self, row_sums: Array, weights: Array) -> Array:
         """Take the row sums of D - T, and return the diagonal of -T in the rows that `solve` covers, else zero."""
@@ -78,7 +76,7 @@ class Multigrid:
         shares = self._largest(shares.ravel()).reshape(shares.shape)
         is_active = is_solved = shares[0] > _NEEDS_SOLVE
         for level, share in zip(levels, shares, strict=True):
-            level.active = np.flatnonzero(is_active)
+            level.activate(is_active)
             is_active = is_active & (share > _NEEDS_COARSER)
         self._unit = self._largest(weights)
         self._scale = (scale / self._unit).reshape(len(scale), -1)
@@ -123,10 +121,7 @@ class Multigrid:
             if not is_from_zero:
                 level.exchange(level.x)
             is_from_zero = False
-            kernels.relax(
-                level.active, level.strides, level.links, level.own, level.b, level.x, damping, level.spare
-            )
-            level.x, level.spare = level.spare, level.x
+            level.relax(damping)
 
     def _store(self, level: Level, conductances: Conductances) -> None:
         links = conductances.diffusion + conductances.advection

@@ -5,11 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from ..._checks import Array
+from ..._checks import Array, Mask
 from ..._layout.boxes import Boxes
 from ..._layout.grid import ghost_points, row_starts
 from ..._layout.halo import Halo
 from ..._model.system import System
+from . import kernels
 
 _LARGEST_AMPLIFICATION = 2e4
 
@@ -25,7 +26,7 @@ class Level:
         self._system, self.boxes, self.widths, self.is_whole = system, boxes, widths, is_whole
         self.box = boxes.box(0 if is_whole else system.collective.rank)
         self.lengths = tuple(part.stop - part.start for part in self.box)
-        self.fields = max(len(system.space.fields), 1)
+        self.fields = system.space.field_count
         self.haloed = tuple(length + 2 for length in self.lengths)
         self.strides = tuple(math.prod(self.haloed[axis + 1 :]) for axis in range(len(self.haloed)))
         self.row_starts = row_starts(self.lengths, 1)
@@ -45,6 +46,14 @@ class Level:
             self._halo = Halo(system.resources, offsets, owned, ghosts, numbers, size, self.fields)
         elif len(ghosts):
             self._wrap = ghosts, owned[numbers]
+
+    def activate(self, fields: Mask) -> None:
+        self.active = np.flatnonzero(fields)
+
+    def relax(self, damping: float) -> None:
+        """One sweep of Jacobi's method. The halo of `x` must be filled."""
+        kernels.relax(self.active, self.strides, self.links, self.own, self.b, self.x, damping, self.spare)
+        self.x, self.spare = self.spare, self.x
 
     def exchange(self, values: Array) -> None:
         """Collective. Fill the halo. Beyond a boundary that is not periodic it stays zero."""

@@ -9,13 +9,13 @@ from ..._control.causes import Cause
 from ..._jacobian.assembly import equilibrate
 from ..._jacobian.colored import ColoredDifferences
 from ..._jacobian.patterns import Banded, Columns, Pattern, band_pattern
-from ..._model.system import System
-from ..interface import Linearization
+from ..._model.system import Linearization, System
+from ..interface import Preconditioner, Recipe
 from ..lapack import BandFactors
 
 
 @dataclass(frozen=True)
-class LumpedBand:
+class LumpedBand(Recipe):
     """A band matrix from `lower + upper + 1` residual calls, with the entries outside it lumped in.
 
     With a `Partition` or a `Grid`, each rank takes the band of its own block, and ignores the other ranks.
@@ -31,16 +31,13 @@ class LumpedBand:
         return BandPreconditioner(system, Banded(self.lower, self.upper))
 
 
-class BandPreconditioner:
-    """A `Preconditioner`. Creating one is collective."""
-
-    has_setup = True
+class BandPreconditioner(Preconditioner):
+    """Creating one is collective."""
 
     def __init__(self, system: System, band: Banded) -> None:
         self.description = f"lumped band ({band.lower}, {band.upper})"
         self._system = system
-        # DASKR floored the increments of its direct method only.
-        self._colored = ColoredDifferences(system, "classic" if system.rules.original_krylov else None)
+        self._colored = ColoredDifferences(system, increment=system.rules.band_increment)
         space = system.space
         numbers = self._colored.indices - space.offset
         numbers[(numbers < 0) | (numbers >= space.n)] = -1
@@ -59,7 +56,7 @@ class BandPreconditioner:
     def setup(self, point: Linearization, jacobian_suspect: bool = False) -> Cause | None:
         system = self._system
         with system.clock.phase("jacobian"):
-            if not self._colored.differences(point, self._pattern, self._plan, self._values):
+            if not self._colored.entries(point, self._pattern, self._plan, self._values):
                 return Cause.REFUSED
         with system.clock.phase("setup"):
             equilibrate(self._pattern.indptr, self._slots, self._values, self._scales, self._scaled)
@@ -69,6 +66,3 @@ class BandPreconditioner:
     def apply(self, point: Linearization, r: Array, z: Array) -> None:
         if len(r):
             self._factors.solve(r, self._scales, z)
-
-    def reset(self) -> None:
-        """Nothing outlasts a set-up."""

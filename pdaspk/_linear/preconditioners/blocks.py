@@ -42,7 +42,7 @@ class Blocks:
         return np.diagonal(self.entries, axis1=1, axis2=2).copy().reshape(-1, self.size)[: self.points]
 
     def set_column(self, column: int, after: Array, before: Array, increments: Array) -> None:
-        """Make it the difference quotient of two vectors, with one increment for each point."""
+        """Make it (after - before) / increments, with one increment for each point."""
         _set_column(self.entries, column, self._shaped(after), self._shaped(before), increments)
 
     def invert(self, diagonal: Array, weights: Array) -> bool:
@@ -103,11 +103,8 @@ def _multiplier(size: int) -> Any:
                     given[j * LANES + lane] = source[lane * size + j]
             for i in range(size):
                 for first in range(0, size, group):
-                    row, column, out = (
-                        block[(i * size + first) * LANES :],
-                        given[first * LANES :],
-                        product[i * LANES :],
-                    )
+                    row, column = block[(i * size + first) * LANES :], given[first * LANES :]
+                    out = product[i * LANES :]
                     for lane in range(lanes):
                         total = out[lane] if first else 0.0
                         for j in range(group):

@@ -4,14 +4,14 @@ from typing import Any
 
 from ..._jacobian.jacobian import Jacobian
 from ..._model.system import System
-from ..interface import Preconditioner
+from ..interface import NoPreconditioner, Preconditioner, Recipe
 from .grid import GridPreconditioner, JacobianCoefficients
 from .petsc import PetscPreconditioner, best_multigrid
-from .user import NoPreconditioner, UserPreconditioner
+from .user import UserPreconditioner
 
 
 def check_preconditioner(choice: Any) -> None:
-    is_ours = hasattr(choice, "_build") or isinstance(choice, str | None)
+    is_ours = isinstance(choice, Recipe | str | None)
     if isinstance(choice, type) or not (is_ours or callable(getattr(choice, "apply", None))):
         raise TypeError(
             "preconditioner must be a PETSc PC's name, one from pdaspk.preconditioners, "
@@ -21,11 +21,10 @@ def check_preconditioner(choice: Any) -> None:
 
 def build_preconditioner(system: System, choice: Any) -> Preconditioner:
     """Collective."""
+    if isinstance(choice, Recipe):
+        return choice._build(system)
     if not isinstance(choice, str | None):
-        built: Preconditioner = (
-            choice._build(system) if hasattr(choice, "_build") else UserPreconditioner(system, choice)
-        )
-        return built
+        return UserPreconditioner(system, choice)
     if choice in (None, "none"):
         return NoPreconditioner()
     if choice == "auto":
@@ -36,5 +35,5 @@ def build_preconditioner(system: System, choice: Any) -> Preconditioner:
 def default_preconditioner(system: System, jacobian: Jacobian) -> Preconditioner:
     """Collective."""
     if system.space.grid is not None:
-        return GridPreconditioner(system, JacobianCoefficients(system, jacobian))
+        return GridPreconditioner(system, JacobianCoefficients(system, jacobian), jacobian)
     return PetscPreconditioner(system, jacobian, best_multigrid())

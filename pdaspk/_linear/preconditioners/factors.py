@@ -10,11 +10,12 @@ from typing import Protocol
 import numpy as np
 
 from ..._checks import Array, Mask
+from ..._jacobian.patterns import SparseRows
 from ..._layout.space import Space
-from ..interface import Linearization
+from ..._model.system import Linearization
 from .blocks import Blocks
-from .singular import Diagnosis
-from .spatial import Entries, NamedSolver, Sweeps
+from .singular import SingularityCheck
+from .spatial import NamedSolver, Sweeps
 
 
 @dataclass
@@ -26,8 +27,8 @@ class Terms:
     mass: Array
     is_algebraic: Mask
     reaction: Blocks  # -B
-    transport: Entries  # -T
-    diagnosis: Diagnosis
+    transport: SparseRows  # -T, with global columns
+    check: SingularityCheck
 
     def filled_mass(self, diagonal: Array) -> Array:
         """E with 1 or -1 for its zeros, whichever makes cj E add to `diagonal`, since an equation's sign is free."""
@@ -55,7 +56,7 @@ class Reaction:
 
     def setup(self, terms: Terms) -> bool:
         self._blocks, mass = terms.reaction, terms.point.cj * terms.mass
-        terms.diagnosis.check_blocks(self._blocks, mass)
+        terms.check.blocks(self._blocks, mass)
         return self._blocks.invert(self._blocks.diagonal().ravel() + mass, terms.point.weights)
 
     def solve(self, point: Linearization, z: Array) -> None:
@@ -103,7 +104,7 @@ class Transport:
         self._solver = solver
 
     def setup(self, terms: Terms) -> bool:
-        terms.diagnosis.check_entries("dS/dy", terms.transport, terms.point.cj * terms.mass)
+        terms.check.entries("dS/dy", terms.transport, terms.point.cj * terms.mass)
         return self._solver.setup(terms.point, terms.transport, terms.mass)
 
     def solve(self, point: Linearization, z: Array) -> None:
@@ -116,12 +117,12 @@ class Constraints(Transport):
     def setup(self, terms: Terms) -> bool:
         size, offset, pairs = terms.reaction.size, terms.space.offset, terms.algebraic_pairs()
         points, rows, columns = np.nonzero(pairs)
-        reaction = Entries(
+        entries = terms.transport.keeping(terms.is_algebraic[terms.transport.pattern.rows()])
+        entries = entries.plus(
             points * size + rows, points * size + columns + offset, terms.reaction.dense()[pairs]
         )
-        entries = terms.transport.keeping(terms.is_algebraic[terms.transport.rows]).plus(reaction)
         entries, no_mass = entries.plus_diagonal(1.0 * ~terms.is_algebraic, offset), np.zeros(terms.space.n)
-        terms.diagnosis.check_entries("dS/dy + dR/dy", entries, no_mass)
+        terms.check.entries("dS/dy + dR/dy", entries, no_mass)
         return self._solver.setup(terms.point, entries, no_mass)
 
 
@@ -134,8 +135,8 @@ class TransportStep:
     def setup(self, terms: Terms) -> bool:
         entries = terms.transport
         if self._differential_only:
-            entries = entries.keeping(~terms.is_algebraic[entries.rows])
-        self._mass = terms.filled_mass(entries.diagonal(terms.space.n, terms.space.offset))
+            entries = entries.keeping(~terms.is_algebraic[entries.pattern.rows()])
+        self._mass = terms.filled_mass(entries.diagonal(terms.space.offset))
         return self._solver.setup(terms.point, entries, self._mass)
 
     def solve(self, point: Linearization, z: Array) -> None:

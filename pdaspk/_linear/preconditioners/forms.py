@@ -1,50 +1,58 @@
 """The reaction-transport preconditioners of Brown, Hindmarsh and Petzold (1994), section 4."""
 
-from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from ..._checks import Array
 from ..._control.causes import Cause
-from ..._jacobian.patterns import Pattern
-from ..._model.system import System
-from ..interface import Linearization, Preconditioner
+from ..._jacobian.differences import lumped_mass
+from ..._jacobian.patterns import SparseRows
+from ..._model.system import Linearization, System
+from ..interface import Preconditioner
 from .factors import Constraints, Coupling, Factor, Reaction, ReactionStep, Terms, Transport, TransportStep
 from .petsc import best_multigrid
-from .reaction import ReactionPreconditioner
-from .singular import Diagnosis
-from .spatial import Entries, NamedSolver, Sweeps
-from .terms import ReactionTerm, TransportTerm, lumped_mass
+from .singular import SingularityCheck
+from .spatial import NamedSolver, Sweeps
+from .terms import ReactionTerm, TransportTerm
 
 NAMES = {"R": "P_R", "S": "P_S", "SR": "P_SR", "SR'": "P'_SR", "RS": "P_RS", "1": "P_1", "2": "P_2"}
 _DEFINED_AT_STEADY_STATE = ("R", "S", "1")
 _PAPER_SWEEPS = 5
 
 
-class DiagnosedReaction(ReactionPreconditioner):
-    """P_R, which says so if it cannot work."""
+class ReactionPreconditioner(Preconditioner):
+    """P_R = cj E - dR/dy: one block for each point, and no communication."""
 
-    def __init__(self, system: System, reaction: Callable[..., Any], fields: int) -> None:
-        super().__init__(system, reaction, fields)
-        self._diagnosis = Diagnosis(system, NAMES["R"], fields)
+    description = "the reaction preconditioner P_R"
+
+    def __init__(self, system: System, reaction: ReactionTerm) -> None:
+        self._system, self._reaction = system, reaction
+        self._check = SingularityCheck(system, NAMES["R"], reaction.blocks.size)
 
     def setup(self, point: Linearization, jacobian_suspect: bool = False) -> Cause | None:
-        cause = super().setup(point, jacobian_suspect)
-        if cause is None:
-            self._diagnosis.is_active = False
-        elif self._diagnosis.is_active:
-            mass = lumped_mass(self._system, point)
-            if _has_evaluated(self._system, self._reaction, point, mass):
-                self._diagnosis.check_blocks(self._reaction.blocks, mass)
-        return cause
+        system, blocks = self._system, self._reaction.blocks
+        is_ready = self._reaction.refresh(point, jacobian_suspect)
+        diagonal = point.cj * lumped_mass(system, point)
+        diagonal += blocks.diagonal().ravel()
+        if not system.collective.any(not (is_ready and blocks.invert(diagonal, point.weights))):
+            self._check.stop()
+            return None
+        if self._check.is_active and _has_evaluated(
+            system, self._reaction, point, mass := lumped_mass(system, point)
+        ):
+            self._check.blocks(blocks, mass)
+        return Cause.PRECONDITIONER_SETUP
+
+    def apply(self, point: Linearization, r: Array, z: Array) -> None:
+        self._reaction.blocks.solve(r, z)
+
+    def reset(self) -> None:
+        self._reaction.reset()
 
 
-class Product:
-    """Any form but "R", as a `Preconditioner`. Creating one is collective."""
-
-    has_setup = True
+class Product(Preconditioner):
+    """Any form but "R". Creating one is collective."""
 
     def __init__(
         self,
@@ -56,7 +64,7 @@ class Product:
     ) -> None:
         self._system, self._form, self._spatial = system, form, spatial
         self._reaction, self._transport = reaction, transport
-        self._diagnosis = Diagnosis(system, NAMES[form], reaction.blocks.size)
+        self._check = SingularityCheck(system, NAMES[form], reaction.blocks.size)
         self._solvers: list[Sweeps | NamedSolver] = []
         self._factors = self._choose_factors()
         methods = " and ".join(dict.fromkeys(solver.description for solver in self._solvers))
@@ -73,7 +81,8 @@ class Product:
         self._is_ready = terms is not None and not any(
             collective.any(not f.setup(terms)) for f in self._factors
         )
-        self._diagnosis.is_active &= not self._is_ready
+        if self._is_ready:
+            self._check.stop()
         return None if self._is_ready else Cause.PRECONDITIONER_SETUP
 
     def apply(self, point: Linearization, r: Array, z: Array) -> None:
@@ -121,22 +130,15 @@ class Product:
             if not transport.evaluate(point, jacobian_suspect):
                 return None
             assembly = transport.jacobian.assembly()
-            rows = Pattern(assembly.indptr, assembly.columns).rows()
-            self._entries = Entries(rows, assembly.columns, assembly.summed(transport.jacobian.values))
-        mass = lumped_mass(
-            system, replace(point, cj=point.cj or 1.0)
-        )  # P_1 must know its zeros at cj = 0 too.
+            self._entries = SparseRows(assembly.pattern, assembly.summed(transport.jacobian.rows.values))
+        mass = lumped_mass(system, replace(point, cj=point.cj or 1.0))  # P_1 needs its zeros at cj = 0 too.
         if not _has_evaluated(system, None if self._form == "S" else self._reaction, point, mass):
             return None
-        return Terms(
-            point, system.space, mass, mass == 0, self._reaction.blocks, self._entries, self._diagnosis
-        )
+        return Terms(point, system.space, mass, mass == 0, self._reaction.blocks, self._entries, self._check)
 
 
-class ScaledConstraints:
+class ScaledConstraints(Preconditioner):
     """The effect of multiplying the algebraic equations by cj, both in F and in a preconditioner's set-up."""
-
-    has_setup = True
 
     def __init__(self, system: System, unscaled: Preconditioner) -> None:
         self._system, self._unscaled = system, unscaled

@@ -11,20 +11,21 @@ import numpy as np
 
 from ..._checks import Array
 from ..._control.causes import Cause
+from ..._jacobian.differences import lumped_mass
 from ..._jacobian.jacobian import Jacobian
-from ..._model.system import System
-from ..interface import Linearization
+from ..._model.system import Linearization, System
+from ..interface import Preconditioner
 from ..multigrid.cycle import Multigrid
 from .blocks import Blocks
 from .stencil import read_jacobian
-from .terms import ReactionTerm, TransportTerm, lumped_mass
+from .terms import ReactionTerm, TransportTerm
 
 # In the block factor, D is raised to this share of T's diagonal. That bounds T D^-1 where D is small or zero.
 _SMALLEST_DIAGONAL = 0.03
 _LINK_CHANGE = 0.02
 
 
-class Coefficients(Protocol):
+class GridCoefficients(Protocol):
     blocks: Blocks
 
     def update(self, point: Linearization, jacobian_suspect: bool, multigrid: Multigrid) -> Array | None:
@@ -33,13 +34,14 @@ class Coefficients(Protocol):
     def reset(self) -> None: ...
 
 
-class GridPreconditioner:
+class GridPreconditioner(Preconditioner):
     description = "multigrid and point blocks"
-    has_setup = True
-    setup_cost = 12
+    setup_cost = 12  # Tuned on the food web.
 
-    def __init__(self, system: System, coefficients: Coefficients) -> None:
-        self._system, self._coefficients = system, coefficients
+    def __init__(
+        self, system: System, coefficients: GridCoefficients, jacobian: Jacobian | None = None
+    ) -> None:
+        self._system, self._coefficients, self.jacobian = system, coefficients, jacobian
         self._multigrid, self._blocks = Multigrid(system), coefficients.blocks
 
     def setup(self, point: Linearization, jacobian_suspect: bool = False) -> Cause | None:
@@ -74,14 +76,14 @@ class JacobianCoefficients:
 
     def __init__(self, system: System, jacobian: Jacobian) -> None:
         self._system, self._jacobian = system, jacobian
-        fields = max(len(system.space.fields), 1)
+        fields = system.space.field_count
         self.blocks = Blocks(system.space.n // fields, fields)
         self._links: Array | None = None
 
     def update(self, point: Linearization, jacobian_suspect: bool, multigrid: Multigrid) -> Array | None:
         if self._jacobian.evaluate_roughly(point, jacobian_suspect) is not None:
             return None
-        links, row_sums = read_jacobian(self._system.space, self._jacobian, self.blocks)
+        links, row_sums = read_jacobian(self._system.space, self._jacobian.rows, self.blocks)
         old = self._links
         if old is None or self._system.collective.any(
             (np.abs(links - old) > _LINK_CHANGE * np.abs(old).max(axis=(0, 1))).any()
@@ -107,7 +109,7 @@ class SplitCoefficients:
         if self._transport.has_changed(point):
             if not self._transport.evaluate(point, jacobian_suspect):
                 return None
-            links, self._transport_sums = read_jacobian(system.space, self._transport.jacobian, None)
+            links, self._transport_sums = read_jacobian(system.space, self._transport.jacobian.rows, None)
             multigrid.set_transport(links, self._transport_sums)
         mass = lumped_mass(system, point)
         if system.collective.any(not self._reaction.refresh(point, jacobian_suspect)):

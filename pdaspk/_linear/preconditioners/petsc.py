@@ -11,12 +11,13 @@ import numpy as np
 
 from ..._checks import Array, Indices
 from ..._control.causes import Cause
-from ..._jacobian.assembly import Assembly, PetscMatrix, PetscSolver, equilibrate, parallel_packages
+from ..._jacobian.assembly import Assembly, PetscMatrix
 from ..._jacobian.jacobian import Jacobian
 from ..._jacobian.patterns import Pattern, ranges
-from ..._model.system import System
+from ..._model.system import Linearization, System
 from ..._parallel.runtime import PETSc
-from ..interface import Linearization
+from ..interface import Preconditioner
+from ..pc import PetscSolver, parallel_packages
 from .pairing import NEGLIGIBLE, has_large_diagonal, pair_up
 
 _MOST_SPLITS = 64
@@ -77,15 +78,36 @@ def _default_options() -> Iterator[None]:
             options.delValue(name)
 
 
-class PetscPreconditioner:
-    """A `Preconditioner`. Creating one is collective."""
+class PetscPreconditioner(Preconditioner):
+    """Creating one is collective."""
 
-    has_setup = True
+    jacobian: Jacobian
 
     def __init__(self, system: System, jacobian: Jacobian, name: str) -> None:
+        self.jacobian, self._pc = jacobian, NamedPC(system, name)
+        self.description = self._pc.description
+
+    def setup(self, point: Linearization, jacobian_suspect: bool = False) -> Cause | None:
+        if cause := self.jacobian.evaluate_roughly(point, jacobian_suspect):
+            return cause
+        works = self._pc.setup(self.jacobian.assembly(), self.jacobian.rows.values)
+        return None if works else Cause.PRECONDITIONER_SETUP
+
+    def apply(self, point: Linearization, r: Array, z: Array) -> None:
+        self._pc.apply(r, z)
+
+    def reset(self) -> None:
+        self.jacobian.reset()
+        self._pc.reset()
+
+
+class NamedPC:
+    """The PC of that name, on any sparse matrix. Creating one is collective, and so is every method."""
+
+    def __init__(self, system: System, name: str) -> None:
         if not _exists(name):
             raise ValueError(f"this PETSc has no preconditioner {name!r}. It has {', '.join(_available())}")
-        self._system, self._jacobian, self._name = system, jacobian, name
+        self._system, self._name = system, name
         self.description = f"PETSc's {name}"
         self._splits = self._find_splits() if name == "fieldsplit" else {}
         self._matrix: PetscMatrix | None = None
@@ -93,14 +115,12 @@ class PetscPreconditioner:
         self._scales = np.ones(system.space.n)
         self._order = np.arange(system.space.n)  # The equation that goes with each unknown.
         self._arranged: tuple[Assembly, Indices] | None = None  # The rows in that order, and their entries.
-        self._version = -1
+        self._assembly: Assembly | None = None  # that the matrix was made for
 
-    def setup(self, point: Linearization, jacobian_suspect: bool = False) -> Cause | None:
-        cause = self._jacobian.evaluate_roughly(point, jacobian_suspect)
-        if cause is not None:
-            return cause
+    def setup(self, assembly: Assembly, values: Array) -> bool:
+        """Say whether it worked on all ranks."""
         with self._system.clock.phase("setup"), _default_options():
-            mat = self._fill()
+            mat = self._fill(assembly, values)
             if self._name == "gamg":  # It would keep its levels, and the first, huge cj leaves it only one.
                 self._drop_solver()
             try:
@@ -109,32 +129,27 @@ class PetscPreconditioner:
             except PETSc.Error as error:
                 raise ValueError(f"PETSc cannot build {self._name!r} for this problem: {error}") from None
             if not self._system.collective.any(not works):
-                return None
+                return True
             self._drop_solver()  # A PC remembers its failure.
-        return Cause.PRECONDITIONER_SETUP
+        return False
 
-    def apply(self, point: Linearization, r: Array, z: Array) -> None:
+    def apply(self, r: Array, z: Array) -> None:
         if self._solver is None:
             z.fill(np.nan)
         else:
             self._solver.apply(r if self._arranged is None else r[self._order], self._row_scales, z)
 
     def reset(self) -> None:
-        self._jacobian.reset()
-        self._version = -1
+        self._assembly = None
 
     def _drop_solver(self) -> None:
         if self._solver is not None:
             self._solver.destroy()
         self._solver = None
 
-    def _fill(self) -> PETSc.Mat:
-        jacobian = self._jacobian
-        assembly = jacobian.assembly()
-        values = np.empty(len(assembly.columns))
-        equilibrate(jacobian.indptr, assembly.slots, jacobian.values, self._scales, values)
-        rows = Pattern(assembly.indptr, assembly.columns)
-        is_new = self._version != jacobian.version
+    def _fill(self, assembly: Assembly, entry_values: Array) -> PETSc.Mat:
+        values, rows = assembly.scaled(entry_values, self._scales)[0], assembly.pattern
+        is_new, self._assembly = assembly is not self._assembly, assembly
         old = np.arange(len(self._scales)) if is_new else self._order
         is_in_order = is_new or self._arranged is None
         needs_no_pairing = self._splits or (is_in_order and has_large_diagonal(values[assembly.diagonal]))
@@ -148,7 +163,7 @@ class PetscPreconditioner:
         diagonal = values[assembly.diagonal]
         signs = np.where(diagonal < 0, -1.0, 1.0)
         if (diagonal < 0).any():
-            values *= np.repeat(signs, np.diff(assembly.indptr))
+            values *= np.repeat(signs, assembly.pattern.counts())
         self._row_scales = self._scales[self._order] * signs
         if self._name not in ("lu", "fieldsplit"):  # Those have their own ways with zeros.
             values[assembly.diagonal[np.abs(diagonal) <= NEGLIGIBLE]] = 1.0
@@ -159,14 +174,14 @@ class PetscPreconditioner:
         self._drop_solver()
         if self._matrix is not None:
             self._matrix.mat.destroy()
-        self._version, self._order, self._arranged = self._jacobian.version, order, None
+        self._order, self._arranged = order, None
         if np.any(order != np.arange(space.n)):
             entries = ranges(rows.indptr[order], rows.counts()[order])
             moved = Pattern.of(rows.counts()[order], rows.positions[entries])
             assembly = Assembly(space, moved, moved.positions)
             self._arranged = assembly, entries
-            rows = Pattern(assembly.indptr, assembly.columns)
-        self._matrix = PetscMatrix(self._system, *rows, block=max(len(space.fields), 1))
+            rows = assembly.pattern
+        self._matrix = PetscMatrix(self._system, rows, block=space.field_count)
 
     def _create(self, mat: PETSc.Mat) -> PetscSolver:
         system, name = self._system, self._name

@@ -3,15 +3,15 @@
 import numpy as np
 
 from ..._checks import Array, Mask
+from ..._jacobian.patterns import SparseRows
 from ..._model.system import System
 from .blocks import Blocks
-from .spatial import Entries
 
 # A sum of difference quotients that is this small beside its terms is zero but for rounding.
 _CANCELLED = 1e-6
 
 
-class Diagnosis:
+class SingularityCheck:
     """Its checks are collective, and raise `ValueError`. `mass` is cj E.
 
     They stop once a set-up has worked: a later fault belongs to the state, and the integrator must deal with it.
@@ -21,27 +21,25 @@ class Diagnosis:
         self._system, self._name, self._fields = system, name, fields
         self.is_active = True
 
-    def check_blocks(self, blocks: Blocks, mass: Array) -> None:
+    def stop(self) -> None:
+        self.is_active = False
+
+    def blocks(self, blocks: Blocks, mass: Array) -> None:
         if self.is_active:
             is_nonzero = blocks.dense() != 0
             self._check_lines("dR/dy", mass, is_nonzero.any(axis=2).ravel() & is_nonzero.any(axis=1).ravel())
 
-    def check_entries(self, matrix: str, entries: Entries, mass: Array) -> None:
+    def entries(self, matrix: str, entries: SparseRows, mass: Array) -> None:
         if not self.is_active:
             return
         space, fields = self._system.space, self._fields
-        self._check_lines(matrix, mass, np.bincount(entries.rows, entries.values != 0, space.n) > 0)
-        anchors: list[
-            float
-        ] = []  # For each field, how many equations would notice if a constant were added to it.
+        self._check_lines(matrix, mass, np.bincount(entries.pattern.rows(), entries.values != 0, space.n) > 0)
+        anchors = []  # For each field, how many equations would notice if a constant were added to it.
         for field in range(fields):
-            rows, _, values = entries.keeping(entries.columns % fields == field)
-            sums, sizes = (np.bincount(rows, terms, space.n) for terms in (values, np.abs(values)))
+            pattern, values = entries.keeping(entries.pattern.positions % fields == field)
+            sums, sizes = (np.bincount(pattern.rows(), terms, space.n) for terms in (values, np.abs(values)))
             anchors.append(
-                int(
-                    np.count_nonzero(np.abs(sums) > _CANCELLED * sizes)
-                    + np.count_nonzero(mass[field::fields])
-                )
+                np.count_nonzero(np.abs(sums) > _CANCELLED * sizes) + np.count_nonzero(mass[field::fields])
             )
         for field, count in enumerate(self._system.collective.total(*anchors)):
             if not count:

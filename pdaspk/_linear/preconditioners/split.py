@@ -6,11 +6,11 @@ from typing import Any
 
 from ... import _checks
 from ..._jacobian.jacobian import Jacobian
-from ..._model.problem import filler
+from ..._model.functions import filler
 from ..._model.system import System
-from ..interface import Preconditioner
+from ..interface import Preconditioner, Recipe
 from .choose import default_preconditioner
-from .forms import NAMES, DiagnosedReaction, Product, ScaledConstraints
+from .forms import NAMES, Product, ReactionPreconditioner, ScaledConstraints
 from .grid import GridPreconditioner, SplitCoefficients
 from .terms import ReactionTerm, TransportTerm, species_count
 
@@ -18,7 +18,7 @@ _MOST_SWEEPS = 10_000
 
 
 @dataclass(frozen=True)
-class Split:
+class Split(Recipe):
     """Says that the residual is E y' - reaction(t, y) - transport(t, y), with E diagonal, or nearly so.
 
     `reaction` couples the fields at one point, and sees the owned y. `transport` couples a field to itself at other
@@ -41,7 +41,7 @@ class Split:
 
     def preconditioner(
         self, form: str, *, spatial: int | str | None = None, scale_constraints: bool = False
-    ) -> "_Form":
+    ) -> "Form":
         """One of the preconditioners of Brown, Hindmarsh and Petzold (1994), for `Krylov`.
 
         With B = dR/dy, T = dS/dy, and blocks 1 and 2 for the differential and the algebraic unknowns, `form` is
@@ -67,20 +67,24 @@ class Split:
             spatial = _checks.integer("spatial", spatial, 1, _MOST_SWEEPS)
         if scale_constraints not in (True, False):
             raise TypeError(f"scale_constraints must be True or False, not {scale_constraints!r}")
-        return _Form(self, form, spatial, scale_constraints)
+        return Form(self, form, spatial, scale_constraints)
 
     def _build(self, system: System) -> Preconditioner:
         fields = species_count(system, self.fields)
-        if self.transport is None:
-            return DiagnosedReaction(system, self.reaction, fields)
-        if system.space.grid is None:
+        if self.transport is not None and system.space.grid is None:
             return default_preconditioner(system, Jacobian(system))
-        terms = ReactionTerm(system, self.reaction, fields), TransportTerm(system, self.transport)
-        return GridPreconditioner(system, SplitCoefficients(system, *terms))
+        reaction = ReactionTerm(system, self.reaction, fields)
+        if self.transport is None:
+            return ReactionPreconditioner(system, reaction)
+        return GridPreconditioner(
+            system, SplitCoefficients(system, reaction, TransportTerm(system, self.transport))
+        )
 
 
 @dataclass(frozen=True)
-class _Form:
+class Form(Recipe):
+    """One of the papers' preconditioners, from `Split.preconditioner`."""
+
     split: Split
     form: str
     spatial: int | str | None
@@ -91,11 +95,10 @@ class _Form:
         system.collective.require_same(
             form=self.form, spatial=self.spatial, scale_constraints=self.scale_constraints
         )
-        fields = species_count(system, split.fields)
+        reaction = ReactionTerm(system, split.reaction, species_count(system, split.fields))
         built: Preconditioner
         if self.form == "R" or split.transport is None:
-            built = DiagnosedReaction(system, split.reaction, fields)
+            built = ReactionPreconditioner(system, reaction)
         else:
-            terms = ReactionTerm(system, split.reaction, fields), TransportTerm(system, split.transport)
-            built = Product(system, self.form, *terms, self.spatial)
+            built = Product(system, self.form, reaction, TransportTerm(system, split.transport), self.spatial)
         return ScaledConstraints(system, built) if self.scale_constraints else built

@@ -5,20 +5,20 @@ import itertools
 import numpy as np
 
 from ..._checks import Array, Indices
-from ..._jacobian.jacobian import Jacobian
+from ..._jacobian.patterns import SparseRows
 from ..._layout.space import Space
 from ..._parallel.jit import kernel
 from .blocks import Blocks
 
 
-def read_jacobian(space: Space, jacobian: Jacobian, blocks: Blocks | None) -> tuple[Array, Array]:
+def read_jacobian(space: Space, rows: SparseRows, blocks: Blocks | None) -> tuple[Array, Array]:
     """Return the links, as (axis, side, field, *box), and each row's sum over its own field, as (field, *box).
 
     An entry that reaches further, or diagonally, joins the links along the axes with the square of its reach, which
     keeps the diffusion that it stands for. Entries beyond the halo count only in the sum.
     Those for other fields are summed into `blocks`, wherever they lie.
     """
-    grid, fields = space.grid, max(len(space.fields), 1)
+    grid, fields = space.grid, space.field_count
     dimensions = len(grid.shape)
     box, haloed = space.shape[:dimensions], space.local_shape[:dimensions]
     offsets = np.array(list(itertools.product(range(-grid.halo, grid.halo + 1), repeat=dimensions)))
@@ -30,7 +30,7 @@ def read_jacobian(space: Space, jacobian: Jacobian, blocks: Blocks | None) -> tu
         blocks.entries.fill(0.0)
     exists = space.local_indices()[::fields] >= 0
     _sort_entries(
-        jacobian.indptr, jacobian.positions, jacobian.values, space.run_starts, space.run, reach, exists,
+        *rows.pattern, rows.values, space.run_starts, space.run, reach, exists,
         links, sums, None if blocks is None else blocks.entries,
     )  # fmt: skip
     return links.reshape(dimensions, 2, fields, *box), sums.reshape(fields, *box)

@@ -5,8 +5,7 @@ import pytest
 
 import pdaspk
 import pdaspk.problems
-from pdaspk._linear.interface import Linearization
-from pdaspk._model.system import System
+from pdaspk._model.system import Linearization, System
 
 
 def diffusion(kind, shape):

@@ -5,9 +5,8 @@ import pytest
 
 import pdaspk
 import pdaspk.problems
-from pdaspk._linear.interface import Linearization
 from pdaspk._linear.preconditioners.blocks import Blocks
-from pdaspk._model.system import System
+from pdaspk._model.system import Linearization, System
 
 
 @pytest.mark.parametrize(("points", "size"), [(0, 2), (1, 1), (70, 2), (33, 14), (5, 17), (3, 34)])

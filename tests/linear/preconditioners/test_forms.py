@@ -9,8 +9,7 @@ import scipy.linalg
 from mpi4py import MPI
 
 import pdaspk
-from pdaspk._linear.interface import Linearization
-from pdaspk._model.system import System
+from pdaspk._model.system import Linearization, System
 from pdaspk.preconditioners import Split
 from pdaspk.problems import foodweb
 

@@ -22,7 +22,7 @@ def fingerprint(problem: Problem, collective: Collective) -> dict[str, Any]:
     names = enumerate(space.fields or space.names or (), space.offset if is_split else 0)
     checksum = sum(zlib.crc32(f"{index}:{name}".encode(errors="replace")) for index, name in names)
     return {
-        "layout": type(problem.layout).__name__.lower() if problem.layout else "none",
+        "layout": space.kind,
         "shape": list(space.global_shape),
         "names": collective.comm.allreduce(checksum) if is_split else checksum,
         "boundary": grid and list(grid.boundary),

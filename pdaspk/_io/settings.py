@@ -9,14 +9,13 @@ import numpy as np
 from .. import _checks
 from .._checks import Array
 from .._initial.options import Initial
-from .._integrator.event import check_events
+from .._integrator.options import Options
 from .._io.archive import Archive
 from .._io.output import Output
 from .._linear.direct import Direct
 from .._linear.krylov import Krylov
 from .._model.system import System
 from .._version import __version__
-from .options import Options
 
 PER_UNKNOWN = "per unknown"
 # Objects of these classes are saved as their arguments, if those are plain.
@@ -30,18 +29,15 @@ def describe(options: Options, system: System) -> tuple[dict[str, Any], dict[str
     settings = {
         "t_span": [options.start, options.end],
         "t_eval": None if options.t_eval is None else options.t_eval.tolist(),
-        # Those past the end matter too, if the run is extended.
-        "breakpoints": np.ravel(() if given.breakpoints is None else given.breakpoints)
-        .astype(float)
-        .tolist(),
+        "breakpoints": options.all_breakpoints,  # Those past the end matter if the run is extended.
         "first_step": limits.first_step,
         "max_step": limits.max_step if limits.max_step < math.inf else None,
         "max_order": limits.max_order,
         "max_steps": options.max_steps,
-        "preset": given.preset,
-        "linear": _encode(given.linear),
-        "initial": _encode(given.initial),
-        "events": len(check_events(given.events)),
+        "preset": given["preset"],
+        "linear": _encode(options.linear),
+        "initial": _encode(given["initial"]),
+        "events": len(options.events),
     }
     spread = {
         "rtol": options.tolerances.rtol,
@@ -66,7 +62,7 @@ def summary(options: Options, system: System, t: float) -> dict[str, Any]:
     return {"t": t, "ranks": system.collective.size, "pdaspk_version": __version__, **settings}
 
 
-def keywords_from(archive: Archive, overrides: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+def saved_keywords(archive: Archive, overrides: dict[str, Any]) -> dict[str, Any]:
     """Collective. The `t_span` and options that go on with a checkpoint's run, but for the `overrides`."""
     record = archive.record
     saved = {name: value for name, value in record["settings"].items() if name not in overrides}
@@ -86,13 +82,13 @@ def keywords_from(archive: Archive, overrides: dict[str, Any]) -> tuple[Any, dic
             archive.path.parent / record["output"]["path"], **record["output"]["choices"]
         )
     keywords = saved | overrides
-    start, end = _checks.time_span(keywords.pop("t_span"))
+    start, end = _checks.time_span(keywords["t_span"])
     first, last = record["settings"]["t_span"]
     if "t_eval" in saved and saved["t_eval"] is not None and end != last:
         times = [t for t in saved["t_eval"] if (end - t) * (end - first) > 0]
         keywords["t_eval"] = [*times, end]
     # Users write (0, 20) and (10, 20) alike, to go on from 10.
-    return (first if (start - first) * (record["t"] - start) >= 0 else start, end), keywords
+    return keywords | {"t_span": (first if (start - first) * (record["t"] - start) >= 0 else start, end)}
 
 
 def _encode(value: Any) -> Any:

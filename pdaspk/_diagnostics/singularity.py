@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import Array, Indices
-from .._jacobian.assembly import Assembly
-from .._model.system import System
+from .._checks import Indices
+from .._jacobian.jacobian import Jacobian
+from .._model.system import Linearization, System
 
 _MOST_NAMED = 5
 _LARGEST_GATHERED = 200_000
@@ -14,23 +14,23 @@ _LARGEST_DECOMPOSED = 1500
 _INVOLVED = 1e-3  # of a null vector's largest entry
 
 
-def explain(system: System, assembly: Assembly, values: Array) -> str:
-    """Collective. `values` are the entries of `assembly`, with rows scaled."""
+def singularity(system: System, jacobian: Jacobian | None, point: Linearization) -> str:
+    """Collective. After a direct solver's set-up at `point` has found its `jacobian` singular."""
     import scipy.sparse
 
-    space, collective = system.space, system.collective
-    rows = scipy.sparse.csr_matrix(
-        (values, assembly.columns, assembly.indptr), (space.n, space.size), copy=True
-    )
+    if jacobian is None or (not jacobian.is_stored and jacobian.evaluate(point) is not None):
+        return "the cause is not known"
+    space, collective, assembly = system.space, system.collective, jacobian.assembly()
+    values, _ = assembly.scaled(jacobian.rows.values, np.empty(space.n))
+    indptr, columns = assembly.pattern
+    rows = scipy.sparse.csr_matrix((values, columns, indptr), (space.n, space.size), copy=True)
     rows.eliminate_zeros()
     if space.distributed and space.size > _LARGEST_GATHERED:
         empty = np.flatnonzero(np.diff(rows.indptr) == 0)[:_MOST_NAMED] + space.offset
         verdict = _verdict(np.concatenate(collective.comm.allgather(empty)), empty[:0])
     else:
         pieces = collective.comm.gather(rows) if space.distributed else [rows]
-        verdict = collective.broadcast(
-            _diagnose(scipy.sparse.vstack(pieces).tocsr()) if collective.rank == 0 else None
-        )
+        verdict = collective.run_on_root(lambda: _diagnose(scipy.sparse.vstack(pieces).tocsr()))
     text, equations, unknowns = verdict
     return text.format(equations=_names(system, equations), unknowns=_names(system, unknowns))
 

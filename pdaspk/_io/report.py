@@ -12,8 +12,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from .._model.system import System
 from .._parallel.runtime import MPI
-from .._result import Stats
 
 VARIABLE = "PDASPK_REPORT"
 _path = os.path.abspath(os.environ[VARIABLE]) if os.environ.get(VARIABLE) else None
@@ -26,17 +26,16 @@ def note_resumption() -> None:
     _has_resumed = True
 
 
-def append_report(comm: MPI.Comm, unknowns: int, stats: Stats) -> None:
+def append_report(system: System) -> None:
     """Collective, if the variable is set; and then it must be set on every rank."""
+    comm, unknowns = system.collective.comm, system.space.size
     if _path is None or comm == MPI.COMM_NULL:  # Closed already.
         return
-    ranks = comm.gather({**stats, **whereabouts(), "memory": _peak_bytes()})
+    ranks = comm.gather({**system.report(), **whereabouts(), "memory": _peak_bytes()})
     if comm.rank == 0:
         line = json.dumps({"unknowns": unknowns, "resumed": _has_resumed, "ranks": ranks}, default=int) + "\n"
         try:
-            with open(
-                _path, "ab", buffering=0
-            ) as file:  # One write, as an ensemble's solves may close at once.
+            with open(_path, "ab", buffering=0) as file:  # One write, as several solves may close at once.
                 file.write(line.encode())
         except OSError as error:  # The solution matters more than its report.
             logging.getLogger("pdaspk").warning("cannot write the file that %s names: %s", VARIABLE, error)

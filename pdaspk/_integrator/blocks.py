@@ -1,0 +1,83 @@
+"""Blocks: the groups of unknowns that one step advances, with the same coefficients and a history each."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from .._checks import Array, Mask
+from .._control.controller import Attempt
+from .._control.rules import Norms
+from .._layout.vectors import Vectors
+from .._model.system import Linearization, System
+from . import kernels
+from .history import History
+from .options import Options
+
+
+class Block(ABC):
+    """`size` counts its unknowns on all ranks. Every method is collective."""
+
+    def __init__(self, name: str, size: int, history: History, correction: Array) -> None:
+        self.name, self.size, self.history, self.correction = name, size, history, correction
+
+    @abstractmethod
+    def restart(self, t: float, y: Array, yp: Array) -> None:
+        """Start afresh at `t`, where the state is `y` and `yp`."""
+
+    @abstractmethod
+    def predict(self, attempt: Attempt, norms: Norms) -> None:
+        """Begin an attempt."""
+
+    @abstractmethod
+    def correct(self, point: Linearization, update: Array, relaxation: float, norms: Norms) -> None:
+        """Follow one of Newton's updates. Put this rank's sums for `ErrorEstimates` in `norms`, under `name`."""
+
+
+class StateBlock(Block):
+    """y itself, which is the first block. Its iterate is `point`, and `update` is there for Newton's method."""
+
+    point: Linearization
+
+    def __init__(self, system: System, options: Options) -> None:
+        resources, space = system.resources, system.space
+        self.work = Vectors(resources, space, 6)
+        self._y, self._yp, self._residual, self._weights, self.update, correction = self.work.arrays
+        differences = Vectors(resources, space, options.limits.max_order + 1)
+        super().__init__(
+            "state", space.size, History(differences, options.start, options.constraints), correction
+        )
+        self._system, self._tolerances = system, options.tolerances
+        self.tested: Mask | bool = True  # which unknowns the error test looks at
+        self._begin(options.start, 0.0, 0.0)
+
+    def leave_untested(self, untested: Mask) -> None:
+        self.tested = ~untested
+
+    def slope(self) -> float:
+        """The norm of y', as the error test sees it. Only after a start."""
+        y, yp = self.history.phi[:2]
+        return self._system.norm(
+            np.multiply(yp, self.tested, out=self.update), self._tolerances.weights(y, self._weights)
+        )
+
+    def restart(self, t: float, y: Array, yp: Array) -> None:
+        self.history.restart(t, y, yp)
+
+    def predict(self, attempt: Attempt, norms: Norms) -> None:
+        planned, tolerances = attempt.coefficients, self._tolerances
+        self._order, self._value, self._is_first = attempt.order, planned.value, True
+        self._begin(attempt.t, planned.cj, attempt.h)
+        norms["iterate"] = kernels.predict(
+            self.history.phi, attempt.order, planned.value, planned.slope,
+            tolerances.rtol, tolerances.atol, self._y, self._yp, self._weights,
+        )  # fmt: skip
+
+    def correct(self, point: Linearization, update: Array, relaxation: float, norms: Norms) -> None:
+        sums = kernels.correct(
+            self.history.phi, self._order, self._value, self.tested,
+            update, relaxation, point.cj, self._is_first, self._y, self._yp, self._weights, self.correction,
+        )  # fmt: skip
+        norms["update"], norms[self.name], self._is_first = sums[:1], sums[1:], False
+
+    def _begin(self, t: float, cj: float, h: float) -> None:
+        self.point = Linearization(t, self._y, self._yp, cj, self._residual, self._weights, h)

@@ -1,0 +1,260 @@
+"""The way through the time span: a start, steps, and a fresh start after each discontinuity."""
+
+import bisect
+import contextlib
+import copy
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._checks import Array
+from .._control.controller import first_step
+from .._control.roots import Root
+from .._diagnostics.evidence import preface
+from .._diagnostics.steps import FailureDiagnosis, warn_of_creeping
+from .._initial.initializer import Initializer
+from .._initial.mass import Mass
+from .._initial.options import Initial
+from .._jacobian.differences import FiniteDifferences
+from .._linear.policy import build_linear
+from .._model.system import Linearization, System
+from .._result import Occurrence
+from ..errors import CallbackError, HighIndexError, InitializationError, WriteError
+from .blocks import Block
+from .locator import EventLocator
+from .options import Options
+from .state import Monitor, Snapshot, State
+from .stepper import Stepper
+
+_STEPS_BETWEEN_CHECKS = 200  # Chosen: a check for creeping costs a reduction.
+
+
+class Integrator:
+    """Owns the `state`, and steps y and any further `blocks`. Every method is collective.
+
+    Call `start` or `restore`, then `begin`, and then `step` or `advance`.
+    """
+
+    def __init__(
+        self, system: System, options: Options, monitors: Sequence[Monitor] = (), blocks: Sequence[Block] = ()
+    ) -> None:
+        self.system, self.options = system, options
+        self.state, self._stop = State(options.start, options.start, options.start), options.start
+        self.linear = build_linear(system, options.linear)
+        self.stepper = Stepper(system, self.linear, options, blocks)
+        self.history = self.stepper.state.history
+        self._locator = EventLocator(system, options) if options.events else None
+        # The events come last, because an action changes the history that the others read.
+        self.monitors = [*monitors, self._locator] if self._locator else list(monitors)
+        self._mass: Mass | None = None
+        self._has_warned = False
+
+    def start(self) -> None:
+        """From the problem's initial values."""
+        t, (y, yp) = self.options.start, self.system.problem._initial_values()
+        self.history.restart(t, y, yp)
+        self._open_segment(t, t)
+        try:
+            self.system.verify(t, y, yp)
+            self._start_from(t, y, yp, self.options.initial, is_restart=False)
+            self.state.search = self._locator.watch(self.history.last, t) if self._locator else None
+        except CallbackError as error:
+            preface(error, f"at the start, t = {t:.10g}")
+            raise
+
+    def snapshot(self) -> Snapshot:
+        """It changes nothing in the run."""
+        state, control = self.state.copy(), self.state.control if self.history.last.h else None
+        state.control, state.linear = (
+            copy.copy(self.system.collective.broadcast(control)),
+            self.linear_description(),
+        )
+        return Snapshot(state, [block.history.last for block in self.stepper.blocks])
+
+    def restore(self, snapshot: Snapshot) -> None:
+        """Go on from `snapshot` with a fresh linear solver, so that every run from one snapshot is the same."""
+        for block, step in zip(self.stepper.blocks, snapshot.steps, strict=True):
+            block.history.restore(step)
+        self.state, step, options = snapshot.state.copy(), self.history.last, self.options
+        state, self._mass = self.state, None
+        self.linear.reset()
+        # A history that ends on a breakpoint belongs to the segment before it.
+        self._open_segment(state.origin, math.nextafter(step.t, step.t - step.h))
+        self._plan_steps(step.t, *step.at(step.t))
+        if self._locator and state.search and len(state.search.sides.values) == len(options.events):
+            self._locator.resume(state.search)
+        else:  # These are not the saved run's events.
+            state.horizon, state.halt = step.t, None
+            state.search = self._locator.watch(step, state.t) if self._locator else None
+            if self._locator and state.t != step.t:
+                self._locator.accepted(self, step)
+        if (state.horizon - options.end) * options.direction > 0:
+            state.horizon = options.end
+
+    def begin(self) -> None:
+        for monitor in self.monitors:
+            monitor.begin(self)
+        if self.state.passed is None:
+            self._move_to(self.state.t)
+
+    def step(self) -> None:
+        """Go to the end of the next step, or to an event before then."""
+        state, count = self.state, len(self.state.events)
+        must_stop = state.t != state.horizon and self._move_to(state.horizon)
+        if not must_stop and self.state.t != self.options.end and len(self.state.events) == count:
+            self._extend()
+            self._move_to(self.state.horizon)
+
+    def advance(self, t: float) -> None:
+        """Go to `t`, unless a terminal event or a monitor stops the run first."""
+        while (t - self.state.horizon) * self.options.direction > 0:
+            if self._move_to(self.state.horizon):
+                return
+            self._extend()
+        self._move_to(t)
+
+    def abandon(self, how: str) -> None:
+        """Tell the monitors that the run is "closed", or has "failed"."""
+        if how == "failed":
+            self.state.status = how
+        ignored = [WriteError] if how == "failed" else []  # The first failure is the one to report.
+        for monitor in self.monitors:
+            with contextlib.suppress(*ignored):
+                monitor.abandoned(self, how)
+
+    def linear_description(self) -> str:
+        """Not collective."""
+        return self.state.linear or self.linear.description
+
+    # What a monitor may do to the run.
+
+    def cut_short(self, t: float) -> None:
+        """In `accepted`: the step is void beyond `t`."""
+        self.state.horizon = t
+
+    def report(self, occurrences: list[Occurrence]) -> None:
+        self.state.events += occurrences
+
+    def pause(self, status: str, halt: Root | None = None) -> None:
+        """Return to the caller at `t`. With `halt`, make a fresh start from that root before the next step."""
+        self.state.status, self.state.halt = status, halt or self.state.halt
+
+    def restart(self, y: Array, yp: Array, root: Root | None) -> None:
+        """Make these values consistent, and start from them at the horizon: at `root`, or else at a breakpoint."""
+        t, locator, self.state.halt = self.state.horizon, self._locator, None
+        acted = locator.functions.at(t, y, yp) if locator and root else []
+        self._open_segment(t, t)
+        try:
+            self._start_from(t, y, yp, Initial(), is_restart=True)
+        except (InitializationError, HighIndexError) as error:
+            preface(error, f"after {'an event' if root else 'a breakpoint'}")
+            raise
+        if locator:
+            attempt = self.stepper.attempt
+            first_h = attempt.h if attempt else math.copysign(0.0, self.options.direction)
+            locator.restart(self.history.last, root, acted, first_h)
+
+    def is_at_stop(self) -> bool:
+        """Whether the last step ended at a breakpoint, or at the end."""
+        return self.history.last.t == self._stop
+
+    # The rest is its own.
+
+    def _move_to(self, t: float) -> bool:
+        """Let the monitors see all up to `t`, and say whether to stop there."""
+        state = self.state
+        state.t, state.status = t, "finished" if t == self.options.end else "running"
+        if state.passed is None or (t - state.passed) * self.options.direction > 0:
+            state.passed = t
+        for monitor in self.monitors:
+            monitor.reached(self, t)
+        for monitor in self.monitors:
+            monitor.settled(self)
+        return self.state.status in ("event", "interrupted")
+
+    def _extend(self) -> None:
+        """Move the horizon on by one step, unless a fresh start makes an event happen at once."""
+        state, options, stats = self.state, self.options, self.system.stats
+        try:
+            if state.halt or state.horizon == self._stop:
+                self.restart(*self.history.last.at(state.horizon), state.halt)
+                if state.search and state.search.pending:
+                    return
+            if options.max_steps is not None and stats.steps >= options.max_steps:
+                raise self._diagnosis().too_many_steps(options.start, options.end, options.max_steps)
+            if cause := self.stepper.step():
+                is_initialised = options.initial is not None or state.origin != options.start
+                raise self._diagnosis().explain(cause, options.start, self._span(), is_initialised)
+            step, state.linear = self.history.last, ""
+            if stats.steps % _STEPS_BETWEEN_CHECKS == 0 and not self._has_warned:
+                self._has_warned = warn_of_creeping(self.system, self.linear, step.t)
+            state.horizon = step.t
+            for monitor in self.monitors:
+                monitor.accepted(self, step)
+        except CallbackError as error:
+            preface(error, f"at t = {state.t:.10g}, with a step of {self.stepper.point.h:.3g}")
+            raise
+
+    def _start_from(self, t: float, y: Array, yp: Array, initial: Initial | None, is_restart: bool) -> None:
+        if initial is not None:
+            initializer = self._initializer(t, y, yp)
+            initializer.run(initial, is_restart)
+            self._mass = initializer.mass
+            del initializer  # The steps can use its memory.
+        self.stepper.restart(t, y, yp)
+        self.state.control = None
+        self._plan_steps(t, y, yp)
+
+    def _plan_steps(self, t: float, y: Array, yp: Array) -> None:
+        state, block, untested, has_multipliers = self.state, self.stepper.state, self.options.untested, False
+        if (self._stop - t) * self.options.direction <= 0:
+            return
+        if untested is not None:
+            initializer = self._initializer(t, y, yp)
+            algebraic, self._mass = initializer.algebraic(), initializer.mass
+            untested = algebraic if isinstance(untested, str) else untested
+            block.leave_untested(untested)
+            has_multipliers = self.system.collective.any((untested & ~algebraic).any())
+        if state.control is None:
+            state.control = first_step(t, self._stop, block.slope(), self.options.limits, self.system.rules)
+        self.stepper.begin(state.control, self._stop, has_multipliers)
+
+    def _open_segment(self, origin: float, t: float) -> None:
+        """Aim for the first breakpoint after `t`. The residual never sees one, so `<` and `<=` are alike."""
+        options, breakpoints = self.options, self.options.breakpoints
+        passed = bisect.bisect_right(breakpoints, t * options.direction, key=lambda b: b * options.direction)
+        is_last = passed == len(breakpoints)
+        self.state.origin, self._stop = origin, options.end if is_last else breakpoints[passed]
+        first, last = breakpoints[passed - 1] if passed else options.start, self._stop
+        if passed or options.jumps_at_start:
+            first = math.nextafter(first, self._stop)
+        if not is_last or options.jumps_at_end:
+            last = math.nextafter(last, origin)
+        self.system.confine(first, last)
+
+    def _span(self) -> float:
+        """The signed length of this segment, unless it is a sliver that says nothing of the time scale."""
+        return self.options.direction * (
+            max(abs(self._stop - self.state.origin), abs(self.history.last.h)) or 1.0
+        )
+
+    def _initializer(self, t: float, y: Array, yp: Array) -> Initializer:
+        options, differences = self.options, FiniteDifferences(self.system, t, y, yp)
+        return Initializer(
+            differences, self.linear, options.tolerances, options.constraints, self._span(), self._mass
+        )
+
+    def _diagnosis(self) -> FailureDiagnosis:
+        step, block, tolerances = self.history.last, self.stepper.state, self.options.tolerances
+        y, yp = step.at(step.t)
+        last = Linearization(
+            step.t, y, yp, 0.0, np.empty_like(y), tolerances.weights(y, np.empty_like(y)), step.h
+        )
+        has_constraints, error = (
+            self.options.constraints is not None,
+            np.where(block.tested, block.correction, 0.0),
+        )
+        return FailureDiagnosis(
+            self.system, self.linear, tolerances.atol, has_constraints, last, block.point, block.update, error
+        )

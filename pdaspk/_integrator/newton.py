@@ -1,0 +1,90 @@
+"""Newton's method: modified with a direct solver, and inexact with a Krylov method. It knows nothing of BDF."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Generic, Protocol, TypeVar
+
+import numpy as np
+
+from .._checks import Array
+from .._control.causes import Cause
+from .._control.newton import ConvergenceTest, NewtonOutcome, NewtonPlan
+from .._control.rules import Norms
+from .._linear.interface import LinearSolver
+from .._model.system import Linearization, System
+
+T = TypeVar("T")
+
+
+class NonlinearSystem(Protocol):
+    """`norms` holds this rank's part of what `ConvergenceTest` reads, and of anything else that is to be summed."""
+
+    point: Linearization
+    norms: Norms
+
+    def evaluate(self) -> bool:
+        """Collective. Put the residual at the iterate in `point`, and say whether it was given."""
+
+    def apply(self, update: Array, relaxation: float) -> None:
+        """Subtract `relaxation` times `update` from the iterate, and bring `norms` up to date."""
+
+
+class Newton(Generic[T]):
+    """`conclude` runs on rank 0 in the last iteration's reduction, so what follows Newton needs none of its own."""
+
+    def __init__(
+        self,
+        system: System,
+        linear: LinearSolver,
+        update: Array,
+        conclude: Callable[[NewtonOutcome, Norms], T],
+    ) -> None:
+        self._system, self._linear, self._update, self._conclude = system, linear, update, conclude
+        self._test = ConvergenceTest(system.space.size, linear)
+
+    def solve(self, equations: NonlinearSystem, plan: NewtonPlan) -> T:
+        """Collective. Returns rank 0's conclusion on all ranks."""
+        system, linear, update, point, norms = (
+            self._system,
+            self._linear,
+            self._update,
+            equations.point,
+            equations.norms,
+        )
+        self._test.begin(plan)
+        returned = equations.evaluate()
+        if plan.setup and (conclusion := self._set_up(point, norms, plan, returned)) is not None:
+            return conclusion
+        while True:
+            system.stats.newton += 1
+            solved = linear.solve(point, point.residual, update, 1.0)
+            if not solved:  # Other ranks may not know yet, and all must send the same norms.
+                update.fill(0.0)
+            equations.apply(update, plan.relaxation)
+            is_finite = (solved and norms["update"][0] < math.inf) or np.isfinite(point.residual).all()
+            flags = not (returned and is_finite), not solved, linear.is_stale
+            left = system.clock.switch("control")
+            conclusion = system.collective.decide(norms, flags, self._after_iteration)
+            system.clock.switch(left)
+            if conclusion is not None:
+                return conclusion
+            returned = equations.evaluate()
+
+    def _set_up(self, point: Linearization, norms: Norms, plan: NewtonPlan, returned: bool) -> T | None:
+        decide, linear = self._system.collective.decide, self._linear
+
+        def fail_if(cause: Cause | None) -> T | None:
+            return None if cause is None else self._conclude(NewtonOutcome(cause, plan.rate_factor), {})
+
+        refused = not returned or not np.isfinite(point.residual).all()
+        conclusion = decide(
+            norms, (refused,), lambda sums, flags: fail_if(self._test.unfit_start(sums, *flags))
+        )
+        if conclusion is not None:
+            return conclusion
+        cause = linear.setup(point, plan.jacobian_suspect)
+        return None if cause is None else decide({}, (), lambda *_: fail_if(cause))
+
+    def _after_iteration(self, norms: Norms, flags: Sequence[float]) -> T | None:
+        outcome = self._test.after_iteration(norms, *flags)
+        return None if outcome is None else self._conclude(outcome, norms)

@@ -1,0 +1,56 @@
+"""The states that a result keeps, and the times at which states are wanted."""
+
+import numpy as np
+
+from .._checks import Array
+from .._integrator.history import Interpolant
+from .._integrator.integrator import Integrator
+from .._integrator.options import Options
+from .._integrator.state import Monitor
+
+
+class Schedule:
+    """Times in the order of the integration, less those up to `passed`."""
+
+    def __init__(self, times: list[float], direction: float, passed: float | None) -> None:
+        self._direction = direction
+        self._waiting = [t for t in reversed(times) if passed is None or (t - passed) * direction > 0]
+
+    def __len__(self) -> int:
+        return len(self._waiting)
+
+    def take_until(self, t: float) -> list[float]:
+        waiting, taken = self._waiting, []
+        while waiting and (t - waiting[-1]) * self._direction >= 0:
+            taken.append(waiting.pop())
+        return taken
+
+
+class Recorder(Monitor):
+    """Keeps the states at `t_eval` in memory; or only the first, if there is none or they go to a file."""
+
+    def __init__(self, options: Options, n: int, has_file: bool) -> None:
+        t_eval = None if has_file else options.t_eval
+        self.keeps_t_eval, self._direction, self._n = t_eval is not None, options.direction, n
+        self._wanted = [options.start] if t_eval is None else t_eval.tolist()
+        self.resume(None, [], *np.empty((2, 0, n)))
+
+    def resume(self, passed: float | None, times: list[float], y: Array, yp: Array) -> None:
+        """Go on from the states that a checkpoint has kept."""
+        self._schedule, self._times = Schedule(self._wanted, self._direction, passed), list(times)
+        # One spare row, for the state at which the run ends. Rows take no memory until they are written.
+        self._y, self._yp = (np.empty((len(times) + len(self._schedule) + 1, self._n)) for _ in range(2))
+        self._y[: len(times)], self._yp[: len(times)] = y, yp
+
+    def reached(self, integrator: Integrator, t: float) -> None:
+        for time in self._schedule.take_until(t):
+            integrator.history.last.evaluate(time, self._y[len(self._times)], self._yp[len(self._times)])
+            self._times.append(time)
+
+    def arrays(self, step: Interpolant, last: float | None) -> tuple[Array, Array, Array]:
+        """t, and flat y and yp, so far; then the state at `last`, unless that is None or there already."""
+        times = list(self._times)
+        if last is not None and times[-1:] != [last]:
+            step.evaluate(last, self._y[len(times)], self._yp[len(times)])
+            times.append(last)
+        return np.array(times, dtype=float), self._y[: len(times)], self._yp[: len(times)]

@@ -1,0 +1,141 @@
+"""A run to a checkpoint, and back. docs/formats.md describes the contents."""
+
+import logging
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from .._checks import Array
+from .._control.controller import StepState
+from .._control.pileup import Pileup
+from .._control.roots import Root, Sides
+from .._integrator.history import Interpolant
+from .._integrator.integrator import Integrator
+from .._integrator.options import Options
+from .._integrator.state import RootSearch, Snapshot, State
+from .._result import Occurrence
+from .archive import Archive, write_archive
+from .fingerprint import fingerprint, mismatch
+from .recorder import Recorder
+from .report import note_resumption
+from .settings import describe
+
+if TYPE_CHECKING:
+    from .writer import Writer
+
+log = logging.getLogger("pdaspk")
+
+
+def save(integrator: Integrator, path: Path, recorder: Recorder, writer: "Writer | None") -> None:
+    """Collective. The run then goes on as one that loads the checkpoint will: with a fresh linear solver."""
+    system, snapshot = integrator.system, integrator.snapshot()
+    state, (step,) = snapshot
+    with system.clock.phase("output"):
+        bookmark = writer and writer.bookmark(path.parent, state.status)
+        settings, per_unknown = describe(integrator.options, system)
+        times, y, yp = recorder.arrays(step, None)
+        course = {"origin": state.origin, "arrived": state.t, "horizon": state.horizon}
+        record = {
+            "problem": fingerprint(system.problem, system.collective),
+            "settings": settings,
+            "t": state.t,
+            "passed": state.passed,
+            "status": "running" if state.status == "interrupted" else state.status,
+            "history": {"t": step.t, "h": step.h, "order": step.order, "spans": step.spans},
+            "controller": state.control and asdict(state.control),
+            "course": {**course, "halt": state.halt, "watcher": state.search and asdict(state.search)},
+            "events": [
+                {"t": event.t, "index": event.index, "direction": event.direction} for event in state.events
+            ],
+            "kept_times": times.tolist(),
+            "stats": dict(system.report()),
+            "linear": state.linear,
+            "output": bookmark,
+        }
+        arrays = {
+            "y0": [_row(system.problem.y0)],
+            "history": [step.phi],
+            "kept_y": [y],
+            "kept_yp": [yp],
+            "event_y": [_row(event.y) for event in state.events],
+            "event_yp": [_row(event.yp) for event in state.events],
+            **{name: [_row(values)] for name, values in per_unknown.items()},
+        }
+        write_archive(system.collective, system.space, path, record, arrays)
+        integrator.restore(snapshot)
+    if system.collective.rank == 0:
+        log.info("saved %s at t = %s", path, state.t)
+
+
+def load(integrator: Integrator, archive: Archive, recorder: Recorder, is_asked_for: bool) -> None:
+    """Collective. Put a new run where the checkpoint's was."""
+    record, system, options = archive.record, integrator.system, integrator.options
+    _require_reach(options, archive)
+    state, times, saved = (
+        _state(archive, system.space.shape, options.end),
+        record["kept_times"],
+        record["history"],
+    )
+    recorder.resume(
+        state.passed, times, archive.read("kept_y", len(times)), archive.read("kept_yp", len(times))
+    )
+    phi = archive.read("history", record["settings"]["max_order"] + 1)
+    system.resume_counts(record["stats"])
+    note_resumption()
+    integrator.restore(Snapshot(state, [Interpolant(**saved | {"spans": tuple(saved["spans"])}, phi=phi)]))
+    events = options.events
+    if count := sum(bool(events[event.index].action) for event in state.events if event.index < len(events)):
+        system.collective.warn(
+            f"{count} event action(s) ran before the checkpoint. What they did to y is saved; if they "
+            "changed the model, restore that from Solver.result().events before stepping"
+        )
+    if (
+        not is_asked_for
+    ):  # A checkpoint knows nothing of changes to the residual, so using one is never silent.
+        what = "has ended already" if state.status in ("finished", "event") else "goes on"
+        message = f"the run in {archive.path} {what} at t = {state.t}; delete that file to start afresh"
+        settings, _ = describe(options, system)
+        changed = [name for name, value in record["settings"].items() if value != settings.get(name)]
+        if changed and state.passed is not None:
+            message += f". Up to there it had other values of {', '.join(changed)}"
+        system.collective.warn(message)
+
+
+def _state(archive: Archive, shape: tuple[int, ...], end: float) -> State:
+    record, course = archive.record, archive.record["course"]
+    t, status, control, search = record["t"], record["status"], record["controller"], course["watcher"]
+    values = (archive.read(name, len(record["events"])) for name in ("event_y", "event_yp"))
+    if search:
+        pending = [Root(*root) for root in search["pending"]]
+        search = RootSearch(Sides(**search["sides"]), Pileup(**search["pileup"]), pending, search["last_h"])
+    return State(
+        t,
+        course["horizon"],
+        course["origin"],
+        status=status if status == "event" else "finished" if t == end else "running",
+        passed=record["passed"],
+        halt=course["halt"] and Root(*course["halt"]),
+        events=[
+            Occurrence(**event, y=y.reshape(shape), yp=yp.reshape(shape))
+            for event, y, yp in zip(record["events"], *values, strict=True)
+        ],
+        control=control and StepState(**control | {"spans": tuple(control["spans"])}),
+        search=search,
+        linear=record["linear"],
+    )
+
+
+def _require_reach(options: Options, archive: Archive) -> None:
+    record = archive.record
+    start, reached = record["settings"]["t_span"][0], record["history"]["t"]
+    if options.start != start:
+        raise mismatch(archive, f"it starts at t = {start}, and this one at {options.start}")
+    if (options.end - reached) * (reached - start) < 0:
+        raise ValueError(f"t_span ends at {options.end}, but {archive.path} has stepped to t = {reached}")
+    order = max(record["history"]["order"], (record["controller"] or {}).get("order", 1))
+    if order > options.limits.max_order:
+        raise ValueError(f"max_order must be at least {order}, the order that {archive.path} has reached")
+
+
+def _row(values: Array) -> Array:
+    return values.reshape(1, values.size)

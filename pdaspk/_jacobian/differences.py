@@ -1,0 +1,102 @@
+"""Finite differences of the residual along vectors, and of a reaction by fields. `colored` has those by colours."""
+
+import math
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .._checks import Array
+from .._layout.vectors import pseudorandom
+from .._model.functions import UserFunction
+from .._model.system import Linearization, System
+from .increments import ROOT_ROUNDOFF, SMALLEST_FIELD_INCREMENT
+from .patterns import natural_numbers
+
+_PERIOD = 4093  # Chosen: a prime, so that it fits no grid.
+_FACTORS = [1 + pseudorandom(np.arange(_PERIOD), seed) for seed in (0, 1)]
+
+
+class FiniteDifferences:
+    """How F, or a `term` of it, changes near one point. Every method is collective.
+
+    The arrays are borrowed. `residual` is F at the point: given, or else as of the latest `evaluate`.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        t: float,
+        y: Array,
+        yp: Array,
+        residual: Array | None = None,
+        term: UserFunction | None = None,
+    ) -> None:
+        self.system, self.collective, self.t, self.y, self.yp = system, system.collective, t, y, yp
+        self.residual, self._term = np.empty_like(y) if residual is None else residual, term
+
+    def evaluate(self) -> bool:
+        """Say whether F is finite on all ranks."""
+        returned = self.system.evaluate(self.t, self.y, self.yp, self.residual, self._term)
+        return not self.collective.any(not returned or not np.isfinite(self.residual).all())
+
+    def change(self, dy: Array | None = None, dyp: Array | None = None, t: float | None = None) -> Array:
+        """F(t, y + dy, y' + dyp) - F, for one or both of these changes, whose arrays are used up."""
+        y = self.y if dy is None else np.add(self.y, dy, out=dy)
+        yp = self.yp if dyp is None else np.add(self.yp, dyp, out=dyp)
+        out = dyp if dy is None else dy
+        assert out is not None
+        self.system.evaluate(self.t if t is None else t, y, yp, out, self._term)
+        out -= self.residual
+        return out
+
+    def uneven(self, sizes: Any, seed: int = 0) -> Array:
+        """`sizes` times factors from 1 to 2, which look random and do not depend on the number of ranks."""
+        factors: Array = _FACTORS[seed].take(self._places)
+        factors *= sizes
+        return factors
+
+    def response(self, y_sizes: Array | None = None, yp_sizes: Array | None = None) -> Array:
+        """How much each equation responds to changes of these sizes; 0 where F is not defined.
+
+        y moves away from zero. There are two differences, because terms can cancel in one.
+        """
+        largest = np.zeros_like(self.y)
+        for seed in (0, 1):
+            dy = None if y_sizes is None else self.uneven(np.copysign(y_sizes, self.y), seed)
+            change = self.change(dy, None if yp_sizes is None else self.uneven(yp_sizes, seed))
+            np.maximum(largest, np.abs(change, out=change), out=largest, where=np.isfinite(change))
+            del change, dy
+        return largest
+
+    def is_within(self, y_sizes: Array, yp_sizes: Array, share: float) -> bool:
+        """Is every equation's residual at most `share` of its response to changes of these sizes?"""
+        limits = share * self.response(y_sizes, yp_sizes)
+        return not self.collective.any((np.abs(self.residual) > limits).any())
+
+    @cached_property
+    def _places(self) -> Array:
+        space = self.system.space
+        return (natural_numbers(space)[space.owned_positions()] % _PERIOD).astype(np.int16)
+
+
+def lumped_mass(system: System, point: Linearization) -> Array:
+    """Collective. The row sums of dF/dy'; not finite if the residual refuses. Zero at cj = 0, where they drop out."""
+    if not point.cj:
+        return np.zeros(system.space.n)
+    increments = point.cj * point.weights + math.copysign(ROOT_ROUNDOFF, point.cj) * np.abs(point.yp)
+    mass = FiniteDifferences(system, point.t, point.y, point.yp, point.residual).change(
+        None, increments.copy()
+    )
+    mass /= increments
+    return mass
+
+
+def moved_fields(y: Array, point: Linearization, fields: int) -> Iterator[tuple[int, Array]]:
+    """Move each field of `y`, a copy of the point's, in turn. Yields the field and its increments, as rounded."""
+    for field in range(fields):
+        original, weights = point.y[field::fields], point.weights[field::fields]
+        y[field::fields] += np.maximum(ROOT_ROUNDOFF * np.abs(original), SMALLEST_FIELD_INCREMENT * weights)
+        yield field, y[field::fields] - original
+        y[field::fields] = original

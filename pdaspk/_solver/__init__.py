@@ -1,1 +1,0 @@
-"""Joins the parts into `Solver`, `solve` and `initialize`."""

@@ -27,14 +27,16 @@ def coefficients(spans: Floats, h: float, order: int) -> Coefficients:
     new_spans, value, slope, error = [h], [1.0], [0.0], [1.0]
     beta = sigma = ratio = ratios = 1.0
     gamma = harmonic = 0.0
-    for j in range(1, order + 1):
-        beta *= new_spans[-1] / spans[j - 1]
+    newest = h
+    for j, span in enumerate(spans[:order], 1):
+        beta *= newest / span
         gamma += ratio / h
         harmonic += 1 / j
-        new_spans.append(spans[j - 1] + h)
-        ratio = h / new_spans[-1]
+        newest = span + h
+        ratio = h / newest
         ratios += ratio
         sigma *= j * ratio
+        new_spans.append(newest)
         value.append(beta)
         slope.append(gamma * beta)
         error.append(sigma)

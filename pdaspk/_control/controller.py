@@ -2,9 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
-from enum import IntEnum
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 from .causes import Cause
 from .coefficients import HIGHEST_ORDER, Coefficients, Floats, coefficients, first_coefficients
@@ -23,7 +21,8 @@ _MULTIPLIER_NOISE, _LARGEST_NOISE = 1000 * ROUNDOFF, 1.0
 _STRETCH_STEPS, _STALLED_FAILURE_SHARE, _STALLED_STRETCHES = 2000, 0.2, 1e5
 
 
-class Attempt(NamedTuple):
+@dataclass(slots=True)
+class Attempt:
     t: float  # where the step ends
     h: float
     order: int
@@ -31,17 +30,14 @@ class Attempt(NamedTuple):
     newton: NewtonPlan
 
 
-class Action(IntEnum):
-    CONSTRAIN = 1
-    ACCEPT = 2
-    RETRY = 3
-    GIVE_UP = 4
+@dataclass(slots=True)
+class Verdict:
+    """With no `attempt` to follow, the steps have reached the stop time, or end with the `failure`."""
 
-
-class Verdict(NamedTuple):
-    action: Action
-    attempt: Attempt | None = None  # the next one; None once the stop time is reached
-    failure: Cause | None = None  # why this attempt failed, unless it is only repeated with a fresh set-up
+    is_accepted: bool
+    attempt: Attempt | None = None
+    failure: Cause | None = None  # why this one failed, unless it is only repeated with a fresh set-up
+    must_constrain: bool = False  # There is no verdict until y has been brought within its sign constraints.
 
 
 @dataclass(frozen=True)
@@ -104,21 +100,25 @@ class Controller:
         return self._plan()
 
     def after_newton(self, outcome: NewtonOutcome, norms: Norms) -> Verdict:
-        state, attempt = self._state, self._attempt
-        failure, state.rate_factor, may_be_stale, wants_setup = outcome
-        if wants_setup:
+        state, attempt, failure = self._state, self._attempt, outcome.failure
+        state.rate_factor = outcome.rate_factor
+        if outcome.wants_setup:
             state.setup_cj = 0.0
         if failure is None:
-            return Verdict(Action.CONSTRAIN) if self._limits.has_constraints else self._test_error(norms)
+            return (
+                Verdict(False, must_constrain=True)
+                if self._limits.has_constraints
+                else self._test_error(norms)
+            )
         if failure in (Cause.ZERO_WEIGHT, Cause.TOLERANCE):
-            return Verdict(Action.GIVE_UP, failure=failure)
-        if not may_be_stale or attempt.newton.setup or not self._linear.has_setup:
+            return Verdict(False, failure=failure)
+        if not outcome.may_be_stale or attempt.newton.setup or not self._linear.has_setup:
             return self._corrector_failed(failure)
         state.setup_cj, state.rate_factor = state.cj, UNKNOWN_RATE
-        self._attempt = attempt._replace(
-            newton=NewtonPlan(True, True, 1.0, UNKNOWN_RATE, attempt.newton.noise)
+        self._attempt = replace(
+            attempt, newton=NewtonPlan(True, True, 1.0, UNKNOWN_RATE, attempt.newton.noise)
         )
-        return Verdict(Action.RETRY, self._attempt)
+        return Verdict(False, self._attempt)
 
     def after_constraints(self, norms: Norms, _: Sequence[float]) -> Verdict:
         """The last update was the move that brought y within its sign constraints."""
@@ -133,8 +133,8 @@ class Controller:
             state.setup_cj = 0.0  # It may not have been made.
         allowed = _CORRECTOR_FAILURES if state.spans else self._rules.first_step_failures
         verdict = self._retry(state.order, SHRINK, cause, self._corrector_failures < allowed)
-        if verdict.action is Action.GIVE_UP and self._error_failures >= 3 and cause is Cause.DIVERGED:
-            return Verdict(Action.GIVE_UP, failure=Cause.DIVERGED_AND_ERROR_TEST)
+        if verdict.attempt is None and self._error_failures >= 3 and cause is Cause.DIVERGED:
+            return Verdict(False, failure=Cause.DIVERGED_AND_ERROR_TEST)
         return verdict
 
     def _test_error(self, norms: Norms) -> Verdict:
@@ -157,8 +157,8 @@ class Controller:
         state.order, state.h = order, state.h * factor
         reach = max(abs(state.t), abs(state.stop)) if self._rules.smallest_step_grows else abs(state.t)
         if not is_allowed or abs(state.h) < SMALLEST_STEP * reach:
-            return Verdict(Action.GIVE_UP, failure=cause)
-        return Verdict(Action.RETRY, self._plan(), cause)
+            return Verdict(False, failure=cause)
+        return Verdict(False, self._plan(), cause)
 
     def _accept(self, estimates: ErrorEstimates) -> Verdict:
         state, attempt = self._state, self._attempt
@@ -175,13 +175,13 @@ class Controller:
         state.order, state.h = order, attempt.h * growth
         self._error_failures = self._corrector_failures = 0
         if state.t == state.stop:
-            return Verdict(Action.ACCEPT)
+            return Verdict(True)
         state.stretch_steps += 1
         if (state.stretch_steps >= _STRETCH_STEPS and self._has_stalled()) or abs(
             state.h
         ) < 2 * ROUNDOFF * abs(state.t):
-            return Verdict(Action.ACCEPT, failure=Cause.STEP_TOO_SMALL)
-        return Verdict(Action.ACCEPT, self._plan())
+            return Verdict(True, failure=Cause.STEP_TOO_SMALL)
+        return Verdict(True, self._plan())
 
     def _has_stalled(self) -> bool:
         """At the end of a stretch."""

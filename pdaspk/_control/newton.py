@@ -1,7 +1,9 @@
 """DASSL's convergence test for Newton's method. It knows nothing of the formula that the equations come from."""
 
 import math
-from typing import NamedTuple, Protocol
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol
 
 from .causes import Cause
 from .rules import NEWTON_TOLERANCE, ROUNDING, Norms
@@ -18,7 +20,8 @@ class LinearTraits(Protocol):
     tolerance: float
 
 
-class NewtonPlan(NamedTuple):
+@dataclass(slots=True)
+class NewtonPlan:
     setup: bool
     jacobian_suspect: bool  # Newton has failed since the last accepted step.
     relaxation: float  # the factor on each update
@@ -26,7 +29,8 @@ class NewtonPlan(NamedTuple):
     noise: float  # Iterations that stall with an update below this share of y have converged.
 
 
-class NewtonOutcome(NamedTuple):
+@dataclass(slots=True)
+class NewtonOutcome:
     failure: Cause | None
     rate_factor: float
     may_be_stale: bool = False  # The iterations failed, which a fresh set-up might cure.
@@ -43,7 +47,7 @@ class ConvergenceTest:
         self._size, self._linear = size, linear
 
     def begin(self, plan: NewtonPlan) -> None:
-        self._iteration, self.rate_factor, self._noise = 0, plan.rate_factor, plan.noise
+        self._iteration, self._rate_factor, self._noise = 0, plan.rate_factor, plan.noise
 
     def unfit_start(self, norms: Norms, refused: float) -> Cause | None:
         y_squares, zero_weights = norms["iterate"]
@@ -53,31 +57,30 @@ class ConvergenceTest:
             return Cause.TOLERANCE
         return Cause.REFUSED if refused else None
 
-    def after_iteration(
-        self, norms: Norms, refused: float, unsolved: float, stale: float
-    ) -> NewtonOutcome | None:
+    def after_iteration(self, norms: Norms, flags: Sequence[float]) -> NewtonOutcome | None:
+        refused, unsolved, stale = flags
         m, update = self._iteration, math.sqrt(norms["update"][0] / self._size)
         if m == 0 and (cause := self.unfit_start(norms, refused)):
-            return NewtonOutcome(cause, self.rate_factor, False, stale > 0)
+            return NewtonOutcome(cause, self._rate_factor, False, stale > 0)
         if refused or unsolved or not update < math.inf:
             cause = Cause.REFUSED if refused else Cause.LINEAR_SOLVE if unsolved else Cause.DIVERGED
-            return NewtonOutcome(cause, self.rate_factor, True, stale > 0)
-        y, linear = math.sqrt(norms["iterate"][0] / self._size), self._linear
-        is_negligible = is_slow = False
+            return NewtonOutcome(cause, self._rate_factor, True, stale > 0)
         if m == 0:
-            self._first_update = update
-            is_negligible = update <= (
-                ROUNDING * y if linear.is_direct else NEWTON_TOLERANCE * linear.tolerance
-            )
-        else:
-            rate = (update / self._first_update) ** (1 / m)
-            if not (is_slow := rate > _SLOWEST_RATE):
-                self.rate_factor = rate / (1 - rate)
-        if is_negligible or (not is_slow and self.rate_factor * update <= NEWTON_TOLERANCE):
-            return NewtonOutcome(None, self.rate_factor, False, stale > 0)
-        self._iteration += 1
-        if not is_slow and self._iteration < _ITERATIONS:
-            return None
-        return NewtonOutcome(
-            None if update <= self._noise * y else Cause.DIVERGED, self.rate_factor, True, stale > 0
-        )
+            self._first_update, rate = update, 0.0
+        elif (rate := (update / self._first_update) ** (1 / m)) <= _SLOWEST_RATE:
+            self._rate_factor = rate / (1 - rate)
+        if rate <= _SLOWEST_RATE:
+            if self._rate_factor * update <= NEWTON_TOLERANCE or (
+                m == 0 and update <= self._negligible(norms)
+            ):
+                return NewtonOutcome(None, self._rate_factor, False, stale > 0)
+            self._iteration += 1
+            if self._iteration < _ITERATIONS:
+                return None
+        is_noise = update <= self._noise * math.sqrt(norms["iterate"][0] / self._size)
+        return NewtonOutcome(None if is_noise else Cause.DIVERGED, self._rate_factor, True, stale > 0)
+
+    def _negligible(self, norms: Norms) -> float:
+        if self._linear.is_direct:
+            return ROUNDING * math.sqrt(norms["iterate"][0] / self._size)
+        return NEWTON_TOLERANCE * self._linear.tolerance

@@ -15,34 +15,26 @@ class ErrorEstimates:
     e, e + phi[k], e + phi[k] + phi[k-1], and e minus the previous step's e.
     """
 
-    __slots__ = ("correction", "errors", "order", "suggested", "terms")
-
     def __init__(self, order: int, factors: Floats, squares: Sequence[float], size: int) -> None:
-        k = self.order = order
         at_order, one_lower, two_lower, one_higher = squares
-        self.correction = math.sqrt(at_order / size)
-        errors = {k: factors[k] * self.correction, k + 1: math.sqrt(one_higher / size) / (k + 2)}
-        term, lower, lowers = (k + 1) * errors[k], math.inf, False
-        if k > 1:
-            errors[k - 1] = factors[k - 1] * math.sqrt(one_lower / size)
-            lower = k * errors[k - 1]
-            if k == 2:
-                lowers = lower <= 0.5 * term
-            else:
-                lowers = lower <= term and (k - 1) * factors[k - 2] * math.sqrt(two_lower / size) <= term
-        self.errors = errors
-        # The leading Taylor terms at orders k - 1, k and k + 1. They fall while a higher order pays.
-        self.terms = lower, term, (k + 2) * errors[k + 1]
-        self.suggested = k - 1 if lowers else k
+        k, self.correction = order, math.sqrt(at_order / size)
+        error, higher = factors[k] * self.correction, math.sqrt(one_higher / size) / (k + 2)
+        lower = factors[k - 1] * math.sqrt(one_lower / size) if k > 1 else math.inf
+        # The order is lowered once the leading Taylor terms, (q + 1) times the error at order q, stop falling.
+        term = (k + 1) * error
+        if k <= 2:
+            lowers = k == 2 and k * lower <= 0.5 * term
+        else:
+            lowers = k * lower <= term and (k - 1) * factors[k - 2] * math.sqrt(two_lower / size) <= term
+        self._order, self._errors, self.suggested = k, (lower, error, higher), k - 1 if lowers else k
 
     def best_order(self) -> int:
         """Needs k + 1 steps of one size and order, without which the estimate at k + 1 means nothing."""
-        lower, term, higher = self.terms
-        if self.order == 1:
+        k, errors = self._order, self._errors
+        lower, term, higher = k * errors[0], (k + 1) * errors[1], (k + 2) * errors[2]
+        if k == 1:
             return 2 if higher < 0.5 * term else 1
-        if lower <= min(term, higher):
-            return self.order - 1
-        return self.order + 1 if higher < term else self.order
+        return k - 1 if lower <= min(term, higher) else k + 1 if higher < term else k
 
     def growth_after_success(self, order: int) -> float:
         """The step stays as it is unless it can double or must shrink, since a change costs a set-up."""
@@ -56,4 +48,4 @@ class ErrorEstimates:
         return self.suggested if count == 2 else 1, SHRINK
 
     def _ideal_growth(self, order: int) -> float:
-        return float((2 * self.errors[order] + 0.0001) ** (-1 / (order + 1)))
+        return math.pow(2 * self._errors[order - self._order + 1] + 0.0001, -1 / (order + 1))

@@ -36,8 +36,6 @@ class Block(ABC):
 class StateBlock(Block):
     """y itself, which is the first block. Its iterate is `point`, and `update` is there for Newton's method."""
 
-    point: Linearization
-
     def __init__(self, system: System, options: Options) -> None:
         resources, space = system.resources, system.space
         self.work = Vectors(resources, space, 6)
@@ -48,7 +46,7 @@ class StateBlock(Block):
         )
         self._system, self._tolerances = system, options.tolerances
         self.tested: Mask | bool = True  # which unknowns the error test looks at
-        self._begin(options.start, 0.0, 0.0)
+        self.point = Linearization(options.start, self._y, self._yp, 0.0, self._residual, self._weights, 0.0)
 
     def leave_untested(self, untested: Mask) -> None:
         self.tested = ~untested
@@ -66,18 +64,17 @@ class StateBlock(Block):
     def predict(self, attempt: Attempt, norms: Norms) -> None:
         planned, tolerances = attempt.coefficients, self._tolerances
         self._order, self._value, self._is_first = attempt.order, planned.value, True
-        self._begin(attempt.t, planned.cj, attempt.h)
+        self.point = Linearization(
+            attempt.t, self._y, self._yp, planned.cj, self._residual, self._weights, attempt.h
+        )
         norms["iterate"] = kernels.predict(
             self.history.phi, attempt.order, planned.value, planned.slope,
             tolerances.rtol, tolerances.atol, self._y, self._yp, self._weights,
         )  # fmt: skip
 
     def correct(self, point: Linearization, update: Array, relaxation: float, norms: Norms) -> None:
-        sums = kernels.correct(
+        norms["update"], norms[self.name] = kernels.correct(
             self.history.phi, self._order, self._value, self.tested,
             update, relaxation, point.cj, self._is_first, self._y, self._yp, self._weights, self.correction,
         )  # fmt: skip
-        norms["update"], norms[self.name], self._is_first = sums[:1], sums[1:], False
-
-    def _begin(self, t: float, cj: float, h: float) -> None:
-        self.point = Linearization(t, self._y, self._yp, cj, self._residual, self._weights, h)
+        self._is_first = False

@@ -51,7 +51,7 @@ class EventFunctions:
         """Let event `i`'s action change the flat arrays `y` and `yp`."""
         space, collective = self._system.space, self._system.collective
         action = self._system.user_function("event action", partial(_act, self._events[i].action))
-        returned = action.call((t, y.reshape(space.shape), yp.reshape(space.shape))) is not REFUSED
+        returned = action.call(t, y.reshape(space.shape), yp.reshape(space.shape)) is not REFUSED
         complaint = "" if returned else "raised Retry, but there is no step to retry"
         if (wrong := np.flatnonzero(~(np.isfinite(y) & np.isfinite(yp)))).size:
             complaint = f"left {space.describe(wrong[0])} not finite"
@@ -66,7 +66,7 @@ class EventFunctions:
 
     def _evaluate(self, t: float) -> Values:
         collective, arguments = self._system.collective, (self._system.user_time(t), *self._seen)
-        local = [math.nan if (value := f.call(arguments)) is REFUSED else value for f in self._functions]
+        local = [math.nan if (value := f.call(*arguments)) is REFUSED else value for f in self._functions]
         values = local if collective.size == 1 else self._reduce(local)
         for i, value in enumerate(values):
             if value is None or not math.isfinite(value):

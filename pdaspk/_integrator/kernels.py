@@ -87,7 +87,7 @@ def correct(
     yp: Array,
     weights: Array,
     correction: Array,
-) -> tuple[float, float, float, float, float]:
+) -> tuple[Floats, Floats]:
     """Subtract a Newton update, and return its weighted sum of squares and those of the four error estimates."""
     top, below, previous = phi[order], phi[order - 1], phi[min(order + 1, len(phi) - 1)]
     top_factor, below_factor = value[order], value[order - 1]
@@ -106,7 +106,7 @@ def correct(
         one_lower += (lower * scale) ** 2
         two_lower += ((lower + below_factor * below[i]) * scale) ** 2
         one_higher += ((e - previous[i]) * scale) ** 2
-    return moved, at_order, one_lower, two_lower, one_higher
+    return (moved,), (at_order, one_lower, two_lower, one_higher)
 
 
 @kernel

@@ -86,5 +86,5 @@ class Newton(Generic[T]):
         return None if cause is None else decide({}, (), lambda *_: fail_if(cause))
 
     def _after_iteration(self, norms: Norms, flags: Sequence[float]) -> T | None:
-        outcome = self._test.after_iteration(norms, *flags)
+        outcome = self._test.after_iteration(norms, flags)
         return None if outcome is None else self._conclude(outcome, norms)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from .._checks import Array
 from .._control.causes import Cause
-from .._control.controller import Action, Attempt, Controller, StepState, Verdict
+from .._control.controller import Attempt, Controller, StepState, Verdict
 from .._control.rules import Norms
 from .._linear.interface import LinearSolver
 from .._model.system import System
@@ -28,7 +28,7 @@ class Stepper:
         sizes = {block.name: block.size for block in self.blocks}
         self._controller = Controller(options.limits, system.rules, linear, sizes)
         self._newton = Newton(system, linear, self.state.update, self._controller.after_newton)
-        self.attempt: Attempt | None = None  # the next one; None at the stop time
+        self.attempt: Attempt | None = None  # the next one, if there can be one
         self._obstacle: Cause | None = None
 
     def restart(self, t: float, y: Array, yp: Array) -> None:
@@ -54,21 +54,20 @@ class Stepper:
                 block.predict(attempt, self.norms)
             self.point = self.state.point
             verdict = self._newton.solve(self, attempt.newton)
-            action, following, failure = self._constrain() if verdict.action is Action.CONSTRAIN else verdict
-            if action is Action.ACCEPT:
+            if verdict.must_constrain:
+                verdict = self._constrain()
+            self.attempt, failure = verdict.attempt, verdict.failure
+            if self.attempt is None:
+                self._obstacle = failure
+            if verdict.is_accepted:
                 for block in self.blocks:
                     block.history.accept(attempt, block.correction)
-                self.attempt, self._obstacle = following, failure
                 stats.steps += 1
                 return None
             if failure is Cause.ERROR_TEST:
                 stats.error_test_failures += 1
             elif failure not in (None, Cause.ZERO_WEIGHT, Cause.TOLERANCE):
                 stats.newton_failures += 1
-            if action is Action.GIVE_UP:
-                self._obstacle = failure
-            else:
-                self.attempt = following
         return self._obstacle
 
     def evaluate(self) -> bool:

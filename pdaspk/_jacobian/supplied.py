@@ -49,7 +49,7 @@ class Supplied:
         return None if collective.any(not np.isfinite(rows.values).all()) else rows
 
     def _call(self, t: float, cj: float) -> Any:
-        return self._jacobian.call((self._system.user_time(t), *self._system.seen, cj))
+        return self._jacobian.call(self._system.user_time(t), *self._system.seen, cj)
 
     def _entries(self, matrix: Any) -> SparseRows:
         is_sparse = hasattr(matrix, "tocsr")

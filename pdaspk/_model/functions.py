@@ -34,23 +34,26 @@ class UserFunction:
         self.role, self._function, self._collective, self._space = role, function, collective, space
         self._shape = None if len(space.shape) == 1 else space.shape
 
-    def call(self, arguments: tuple[Any, ...], excuse: Excuse | None = None) -> Any:
-        """Its value, or `REFUSED`. An exception that `excuse` accepts counts as `Retry`."""
+    def call(self, *arguments: Any) -> Any:
+        """Its value, or `REFUSED`."""
         try:
             return self._function(*arguments)
-        except Retry:
-            pass
         except BaseException as error:
-            if excuse is None or not excuse(error):
-                self._collective.hold(self.role, error)
-        return REFUSED
+            self._hold(error, None)
+            return REFUSED
 
     def fill(self, inputs: tuple[Any, ...], out: Array, excuse: Excuse | None = None) -> bool:
-        """Let it fill the flat vector `out`, which it sees shaped like y0. False, and NaN, if it raised."""
-        if self.call((*inputs, out.reshape(self._shape) if self._shape else out), excuse) is not REFUSED:
-            return True
-        out.fill(np.nan)
-        return False
+        """Let it fill the flat vector `out`, which it sees shaped like y0. False, and NaN, if it raised.
+
+        An exception that `excuse` accepts counts as `Retry`.
+        """
+        try:
+            self._function(*inputs, out.reshape(self._shape) if self._shape else out)
+        except BaseException as error:
+            self._hold(error, excuse)
+            out.fill(np.nan)
+            return False
+        return True
 
     def fill_and_check(self, inputs: tuple[Any, ...], out: Array, name: str = "out") -> bool:
         """`fill`, for which an entry that is left unset is a fault."""
@@ -68,6 +71,10 @@ class UserFunction:
             )
             self._collective.hold(self.role, complaint)
         return not unset.size
+
+    def _hold(self, error: BaseException, excuse: Excuse | None) -> None:
+        if not isinstance(error, Retry) and not (excuse and excuse(error)):
+            self._collective.hold(self.role, error)
 
 
 @contextmanager

@@ -112,7 +112,8 @@ class System:
         self.stats.residuals += 1
         self._last_time = t
         left = self.clock.switch("residual")
-        returned = (term or self._residual).fill((self.user_time(t), *self.seen), out, self._excuse)
+        y, yp = self.seen
+        returned = (term or self._residual).fill((self.user_time(t), y, yp), out, self._excuse)
         self.clock.switch(left)
         return returned
 

@@ -38,10 +38,10 @@ class Clock:
 
     def switch(self, phase: str) -> str:
         """Enter `phase`, and return the one that was left, to switch back to."""
-        now = perf_counter()
-        left = self._phase
+        now, left = perf_counter(), self._phase
         self.seconds[left] += now - self._since
-        self._phase, self._since = phase, now
+        self._phase = phase
+        self._since = now
         if self._events:
             if left != IDLE:
                 self._events[left].end()

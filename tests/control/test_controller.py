@@ -11,7 +11,7 @@ import pytest
 import pdaspk._control
 from pdaspk._control.causes import Cause
 from pdaspk._control.coefficients import coefficients
-from pdaspk._control.controller import Action, Controller, Limits, first_step
+from pdaspk._control.controller import Controller, Limits, Verdict, first_step
 from pdaspk._control.newton import ConvergenceTest
 from pdaspk._control.rules import PRESETS
 from pdaspk._control.staleness import Staleness
@@ -41,7 +41,7 @@ def estimates(error):
 def iterate(started, correction, error=0.0, flags=FINE, **others):
     """The flags are a zero weight, a refusal, a failed linear solve and a stale set-up. None means to go on."""
     norms = {"iterate": [1.0, flags[0]], "update": [correction**2], "state": estimates(error), **others}
-    outcome = started.test.after_iteration(norms, *flags[1:])
+    outcome = started.test.after_iteration(norms, flags[1:])
     verdict = outcome and started.controller.after_newton(outcome, norms)
     if verdict and verdict.attempt:
         started.test.begin(verdict.attempt.newton)
@@ -73,31 +73,30 @@ def test_start_doubles_the_step_and_raises_the_order():
 def test_last_step_lands_on_the_stop():
     controller = Started(stop=0.3, first_step=0.2)
     assert iterate(controller, 0).attempt.t == 0.3
-    assert iterate(controller, 0) == (Action.ACCEPT, None, None)
+    assert iterate(controller, 0) == Verdict(True, None, None)
 
 
 @pytest.mark.parametrize(
-    ("corrections", "last"),
+    ("corrections", "is_accepted"),
     [
-        ([1, 0.1], Action.ACCEPT),
-        ([1, 0.95], Action.RETRY),
-        ([64, 32, 16, 8], Action.RETRY),
-        ([float("nan")], Action.RETRY),
+        ([1, 0.1], True),
+        ([1, 0.95], False),
+        ([64, 32, 16, 8], False),
+        ([float("nan")], False),
     ],
 )
-def test_newton_goes_on_while_its_rate_promises_convergence(corrections, last):
+def test_newton_goes_on_while_its_rate_promises_convergence(corrections, is_accepted):
     controller = Started()
     *early, verdict = (iterate(controller, c) for c in corrections)
-    assert early == [None] * len(early) and verdict.action is last
+    assert early == [None] * len(early) and verdict.is_accepted is is_accepted and verdict.attempt
 
 
 def test_stale_matrix_is_renewed_before_the_step_is_cut():
     controller = Started(max_step=1, max_order=1)
     assert not iterate(controller, 0).attempt.newton.setup
-    _, again, failure = iterate(controller, float("inf"))
-    assert (again.h, again.newton.setup, failure) == (1, True, None)
-    _, smaller, failure = iterate(controller, float("inf"))
-    assert (smaller.h, failure) == (0.25, Cause.DIVERGED)
+    again, smaller = (iterate(controller, float("inf")) for _ in range(2))
+    assert (again.attempt.h, again.attempt.newton.setup, again.failure) == (1, True, None)
+    assert (smaller.attempt.h, smaller.failure) == (0.25, Cause.DIVERGED)
 
 
 def test_repeated_error_test_failures_fall_to_order_one():
@@ -121,7 +120,7 @@ def test_repeated_error_test_failures_fall_to_order_one():
 def test_gives_up_in_the_end_even_at_time_zero(flags, error, cause):
     controller = Started()
     verdicts = (iterate(controller, 0, error, flags) for _ in range(100))
-    assert next(verdict for verdict in verdicts if verdict.action is Action.GIVE_UP).failure is cause
+    assert next(verdict for verdict in verdicts if verdict.attempt is None).failure is cause
 
 
 def test_linear_solver_can_ask_for_a_setup():

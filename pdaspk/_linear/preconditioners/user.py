@@ -63,10 +63,10 @@ class UserPreconditioner(Preconditioner):
         if self._setup is None:
             return None
         system = self._system
-        refused = self._setup.call((self._shown(point, True),)) is REFUSED
+        refused = self._setup.call(self._shown(point, True)) is REFUSED
         # Ranks that are waiting in `point.matrix` need this one, even if it has raised or never asked.
         while system.collective.largest(False):
-            system.user_function("preconditioner", self._take_jacobian).call((point,))
+            system.user_function("preconditioner", self._take_jacobian).call(point)
         return Cause.PRECONDITIONER_SETUP if system.collective.any(refused) else None
 
     def apply(self, point: Linearization, r: Array, z: Array) -> None:

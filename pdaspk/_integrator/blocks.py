@@ -36,14 +36,12 @@ class Block(ABC):
 class StateBlock(Block):
     """y itself, which is the first block. Its iterate is `point`, and `update` is there for Newton's method."""
 
-    def __init__(self, system: System, options: Options) -> None:
+    def __init__(self, system: System, options: Options, history: History) -> None:
         resources, space = system.resources, system.space
         self.work = Vectors(resources, space, 6)
         self._y, self._yp, self._residual, self._weights, self.update, correction = self.work.arrays
-        differences = Vectors(resources, space, options.limits.max_order + 1)
-        super().__init__(
-            "state", space.size, History(differences, options.start, options.constraints), correction
-        )
+        history.reserve(Vectors(resources, space, options.limits.max_order + 1))
+        super().__init__("state", space.size, history, correction)
         self._system, self._tolerances = system, options.tolerances
         self.tested: Mask | bool = True  # which unknowns the error test looks at
         self.point = Linearization(options.start, self._y, self._yp, 0.0, self._residual, self._weights, 0.0)

@@ -1,7 +1,7 @@
 """The polynomial through the last few steps, as modified divided differences: DASSL's PHI and PSI."""
 
 import weakref
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -46,11 +46,17 @@ class Interpolant:
 
 
 class History:
-    """`vectors` are the differences, and `last` is the interpolant that they make."""
+    """`phi` holds the differences, and `last` is the interpolant that they make. At first there is room for y and y'."""
 
-    def __init__(self, vectors: Vectors, t: float, constraints: SignConstraints | None = None) -> None:
-        self.vectors, self.phi, self._constraints = vectors, vectors.arrays, constraints
+    def __init__(self, n: int, t: float, constraints: SignConstraints | None = None) -> None:
+        self.phi, self._constraints = np.zeros((2, n)), constraints
         self.last = Interpolant(t, 0.0, 1, (1.0,), self.phi, constraints)
+
+    def reserve(self, vectors: Vectors) -> None:
+        """Keep the differences in `vectors` from now on: one more than the highest order."""
+        first, self.phi, self.vectors = self.last, vectors.arrays, vectors
+        self.last = replace(first, phi=self.phi)
+        self.phi[:2] = first.phi
 
     def restart(self, t: float, y: Array, yp: Array) -> None:
         self._move_on(t, 0.0, 1, (1.0,))

@@ -5,6 +5,7 @@ import contextlib
 import copy
 import math
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -21,7 +22,8 @@ from .._linear.policy import build_linear
 from .._model.system import Linearization, System
 from .._result import Occurrence
 from ..errors import CallbackError, HighIndexError, InitializationError, WriteError
-from .blocks import Block
+from .blocks import Block, StateBlock
+from .history import History
 from .locator import EventLocator
 from .options import Options
 from .state import Monitor, Snapshot, State
@@ -42,13 +44,18 @@ class Integrator:
         self.system, self.options = system, options
         self.state, self._stop = State(options.start, options.start, options.start), options.start
         self.linear = build_linear(system, options.linear)
-        self.stepper = Stepper(system, self.linear, options, blocks)
-        self.history = self.stepper.state.history
+        self.history, self._blocks = History(system.space.n, options.start, options.constraints), blocks
         self._locator = EventLocator(system, options) if options.events else None
         # The events come last, because an action changes the history that the others read.
         self.monitors = [*monitors, self._locator] if self._locator else list(monitors)
         self._mass: Mass | None = None
         self._has_warned = False
+
+    @cached_property
+    def stepper(self) -> Stepper:
+        """Made after the first initial values, so that its vectors reuse the memory of that search."""
+        blocks = [StateBlock(self.system, self.options, self.history), *self._blocks]
+        return Stepper(self.system, self.linear, self.options, blocks)
 
     def start(self) -> None:
         """From the problem's initial values."""

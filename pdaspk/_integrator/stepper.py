@@ -20,10 +20,11 @@ class Stepper:
     """
 
     def __init__(
-        self, system: System, linear: LinearSolver, options: Options, others: Sequence[Block]
+        self, system: System, linear: LinearSolver, options: Options, blocks: Sequence[Block]
     ) -> None:
-        self._system, self._constraints, self.state = system, options.constraints, StateBlock(system, options)
-        self.blocks, self.point = [self.state, *others], self.state.point
+        assert isinstance(blocks[0], StateBlock)
+        self._system, self._constraints = system, options.constraints
+        self.blocks, self.state, self.point = blocks, blocks[0], blocks[0].point
         self.norms: Norms = {}
         sizes = {block.name: block.size for block in self.blocks}
         self._controller = Controller(options.limits, system.rules, linear, sizes)

@@ -1,5 +1,7 @@
 """The states that a result keeps, and the times at which states are wanted."""
 
+from functools import cached_property
+
 import numpy as np
 
 from .._checks import Array
@@ -16,9 +18,6 @@ class Schedule:
         self._direction = direction
         self._waiting = [t for t in reversed(times) if passed is None or (t - passed) * direction > 0]
 
-    def __len__(self) -> int:
-        return len(self._waiting)
-
     def take_until(self, t: float) -> list[float]:
         waiting, taken = self._waiting, []
         while waiting and (t - waiting[-1]) * self._direction >= 0:
@@ -33,24 +32,27 @@ class Recorder(Monitor):
         t_eval = None if has_file else options.t_eval
         self.keeps_t_eval, self._direction, self._n = t_eval is not None, options.direction, n
         self._wanted = [options.start] if t_eval is None else t_eval.tolist()
-        self.resume(None, [], *np.empty((2, 0, n)))
+        self._schedule, self._times = Schedule(self._wanted, self._direction, None), list[float]()
+
+    @cached_property
+    def _states(self) -> Array:
+        """y and yp, with a spare row for the last. Made late, to reuse the memory of the search for initial values."""
+        return np.empty((2, len(self._times) + len(self._wanted) + 1, self._n))
 
     def resume(self, passed: float | None, times: list[float], y: Array, yp: Array) -> None:
         """Go on from the states that a checkpoint has kept."""
         self._schedule, self._times = Schedule(self._wanted, self._direction, passed), list(times)
-        # One spare row, for the state at which the run ends. Rows take no memory until they are written.
-        self._y, self._yp = (np.empty((len(times) + len(self._schedule) + 1, self._n)) for _ in range(2))
-        self._y[: len(times)], self._yp[: len(times)] = y, yp
+        self._states[0, : len(times)], self._states[1, : len(times)] = y, yp
 
     def reached(self, integrator: Integrator, t: float) -> None:
         for time in self._schedule.take_until(t):
-            integrator.history.last.evaluate(time, self._y[len(self._times)], self._yp[len(self._times)])
+            integrator.history.last.evaluate(time, *self._states[:, len(self._times)])
             self._times.append(time)
 
     def arrays(self, step: Interpolant, last: float | None) -> tuple[Array, Array, Array]:
         """t, and flat y and yp, so far; then the state at `last`, unless that is None or there already."""
         times = list(self._times)
         if last is not None and times[-1:] != [last]:
-            step.evaluate(last, self._y[len(times)], self._yp[len(times)])
+            step.evaluate(last, *self._states[:, len(times)])
             times.append(last)
-        return np.array(times, dtype=float), self._y[: len(times)], self._yp[: len(times)]
+        return np.array(times, dtype=float), self._states[0, : len(times)], self._states[1, : len(times)]

@@ -19,7 +19,8 @@ from pdaspk._integrator.history import History, Interpolant
 def test_predictor_and_interpolant_reproduce_polynomials(seed, order, direction):
     rng = np.random.default_rng(seed)
     polynomial = Polynomial(rng.normal(size=order + 1))
-    history, y, yp = History(SimpleNamespace(arrays=np.zeros((6, 1))), 0.0), np.empty(1), np.empty(1)
+    history, y, yp = History(1, 0.0), np.empty(1), np.empty(1)
+    history.reserve(SimpleNamespace(arrays=np.zeros((6, 1))))
     history.restore(Interpolant(0.0, direction, order, tuple(direction * np.arange(1.0, 6)), np.ones((6, 1))))
     for count, h in enumerate(direction * rng.uniform(0.1, 0.4, order + 5)):
         t, planned = history.last.t + h, coefficients(history.last.spans, h, order)

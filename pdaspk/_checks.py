@@ -66,6 +66,11 @@ def choice(name: str, value: Any, allowed: Collection[Any]) -> Any:
     return value
 
 
+def flag(name: str, value: Any) -> None:
+    if not isinstance(value, bool):
+        raise TypeError(f"{name} must be True or False, not {value!r}")
+
+
 def function(name: str, value: Any) -> Any:
     if not callable(value):
         raise TypeError(f"{name} must be a function, not {type(value).__name__}")

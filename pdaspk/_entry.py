@@ -21,10 +21,8 @@ T = TypeVar("T")
 def checked_call(function: Callable[P, T]) -> Callable[P, T]:
     """Refuse a misspelt keyword on all ranks of the `problem`, though only one may have it, and suggest another."""
     known = inspect.signature(function).parameters
-    place, options = (
-        list(known).index("problem"),
-        [name for name in known if known[name].default is not inspect.Parameter.empty],
-    )
+    place = list(known).index("problem")
+    options = [name for name in known if known[name].default is not inspect.Parameter.empty]
 
     @wraps(function)
     def checked(*arguments: P.args, **keywords: P.kwargs) -> T:
@@ -32,12 +30,8 @@ def checked_call(function: Callable[P, T]) -> Callable[P, T]:
         with Collective(check_problem(problem).comm).together():
             for name in keywords:
                 if name not in known:
-                    nearest = difflib.get_close_matches(name, options, n=1)
-                    hint = (
-                        f"did you mean {nearest[0]!r}?"
-                        if nearest
-                        else f"the options are {', '.join(options)}"
-                    )
+                    near = difflib.get_close_matches(name, options, n=1)
+                    hint = f"did you mean {near[0]!r}?" if near else f"the options are {', '.join(options)}"
                     raise TypeError(f"there is no option {name!r}; {hint}")
         return function(*arguments, **keywords)
 

@@ -2,6 +2,8 @@
 
 import copy
 
+import numpy as np
+
 from ._integrator.integrator import Integrator
 from ._layout.vectors import Vectors
 from ._parallel.runtime import PETSc
@@ -16,7 +18,8 @@ class PetscObjects:
 
     def __init__(self, integrator: Integrator) -> None:
         self._integrator, system = integrator, integrator.system
-        self._state, self._is_read = Vectors(system.resources, system.space, 2), False
+        self._state = Vectors(system.resources, system.space, np.zeros((2, system.space.n)))
+        self._is_read = False
 
     @property
     def y(self) -> PETSc.Vec:

@@ -11,6 +11,7 @@ from ._control.coefficients import HIGHEST_ORDER
 from ._entry import checked_call, closed_on_error, report_and_close
 from ._initial.initializer import Initializer
 from ._initial.options import Initial
+from ._initial.system import Setting
 from ._integrator.event import Event
 from ._integrator.options import Options
 from ._io.checkpoint import Checkpoint
@@ -142,13 +143,11 @@ def initialize(
     options, (y, yp) = Options(problem, (start, end), given), problem._initial_values()
     system, shape = System(problem, options.rules), problem.y0.shape
     with closed_on_error(system):
-        differences, solver = FiniteDifferences(system, start, y, yp), build_linear(system, linear)
-        initializer = Initializer(differences, solver, options.tolerances, options.constraints, end - start)
+        setting = Setting(build_linear(system, linear), options.tolerances, options.constraints, end - start)
+        initializer = Initializer(FiniteDifferences(system, start, y, yp), setting)
         system.verify(start, y, yp)
         if options.initial is not None:
             initializer.run(options.initial)
-        algebraic = initializer.algebraic().copy()
+        algebraic = initializer.algebraic().reshape(shape).copy()
     report_and_close(system)
-    return InitialValues(
-        start, y.reshape(shape), yp.reshape(shape), algebraic.reshape(shape), system.report()
-    )
+    return InitialValues(start, y.reshape(shape), yp.reshape(shape), algebraic, system.report())

@@ -209,11 +209,8 @@ class Solver:
         t, y, yp = recorder.arrays(integrator.history.last, self.t if ends_with_state else None)
         if self.status in ("running", "event") and not self._is_closed:  # Its spare row may be written again.
             y, yp = y.copy(), yp.copy()
-        y, yp, events = (
-            y.reshape(len(t), *space.shape),
-            yp.reshape(len(t), *space.shape),
-            list(integrator.state.events),
-        )
+        y, yp = y.reshape(len(t), *space.shape), yp.reshape(len(t), *space.shape)
+        events = list(integrator.state.events)
         return Result(t, y, yp, self.status, self.stats, events, integrator.linear_description(), space)
 
     def close(self) -> None:
@@ -255,9 +252,8 @@ class Solver:
             self._system, self._files = System(problem, options.rules), files
             self._system.resources.belong_to(self)
             stack.enter_context(closed_on_error(self._system))
-            self._integrator = Integrator(
-                self._system, options, files.monitors(self._system, options, archive)
-            )
+            monitors = files.monitors(self._system, options, archive)
+            self._integrator = Integrator(self._system, options, monitors)
             self.petsc = PetscObjects(self._integrator)
             with self._working():
                 if archive is None:
@@ -293,11 +289,8 @@ class Solver:
         mark_agreed(error, self._system.collective.rank)
 
     def _check_target(self, t: Any) -> float:
-        collective, step, options = (
-            self._system.collective,
-            self._integrator.history.last,
-            self._integrator.options,
-        )
+        step, options = self._integrator.history.last, self._integrator.options
+        collective = self._system.collective
         with collective.together():
             target = _checks.real_number("t", t)
         if collective.size > 1:

@@ -19,7 +19,7 @@ SPLIT_FORMS = {
     "algebraic": "1",
     "transport-algebraic": "2",
 }
-_LEAST_BYTES_AN_UNKNOWN = 200
+_LEAST_BYTES_AN_UNKNOWN = 200  # Derived: 25 vectors, which is fewer than any large solve takes.
 
 
 def problem_name(text: str) -> str:

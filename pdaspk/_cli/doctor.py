@@ -7,9 +7,9 @@ import math
 import os
 import platform
 import shlex
-import subprocess
 import sys
 from collections.abc import Iterator
+from subprocess import DEVNULL, PIPE, STDOUT, Popen, TimeoutExpired
 from typing import Any
 
 import numpy as np
@@ -28,7 +28,7 @@ _EXTRAS = {"casadi": "higher-index problems", "matplotlib": "plots"}
 _SOLVERS = {"mumps": "parallel LU", "superlu_dist": "parallel LU", "hypre": "algebraic multigrid"}
 _PROBE = "from pdaspk._cli.doctor import print_facts; print_facts()"
 _PROBE_MARK = "pdaspk-facts "
-_PROBE_SECONDS = 120
+_PROBE_SECONDS = 120  # Chosen: enough for a first import from a slow file system.
 _MISMATCH = (
     "every process is rank 0 of 1, so each would solve the whole problem alone. The launcher belongs to another "
     "MPI than the library above. Use that library's mpiexec, or give srun the right --mpi= (see srun --mpi=list)"
@@ -123,15 +123,11 @@ def _try_launcher(command: str | None) -> Iterator[Finding]:
 
 
 def _output_of(words: list[str]) -> tuple[int | None, str]:
-    streams: dict[str, Any] = {
-        "stdin": subprocess.DEVNULL,
-        "stdout": subprocess.PIPE,
-        "stderr": subprocess.STDOUT,
-    }
-    job = subprocess.Popen(words, env=machine.child_environment(True), text=True, errors="replace", **streams)
+    env = machine.child_environment(True)
+    job = Popen(words, env=env, text=True, errors="replace", stdin=DEVNULL, stdout=PIPE, stderr=STDOUT)
     try:
         output = job.communicate(timeout=_PROBE_SECONDS)[0]
-    except subprocess.TimeoutExpired as expired:
+    except TimeoutExpired as expired:
         job.terminate()  # Unlike a kill, this lets the launcher end its ranks.
         return None, (expired.output or b"").decode(errors="replace")
     return job.returncode, output

@@ -16,8 +16,8 @@ COMMANDS = {
     "plot": "draw pictures of an output file",
     "doctor": "report on MPI and PETSc, and look for the usual faults",
 }
-FAILED, BAD_INPUT, CANCELLED = 1, 2, 130
-_SECONDS_TO_ARRIVE = 30.0
+FAILED, BAD_INPUT, CANCELLED = 1, 2, 130  # Cited: the shell's usual statuses.
+_SECONDS_TO_ARRIVE = 30.0  # Chosen: a rank that is later than this has not met the same error.
 
 
 def main(words: list[str] | None = None) -> int:
@@ -35,9 +35,8 @@ def main(words: list[str] | None = None) -> int:
     except MemoryError as error:
         return _complain(MemoryError(f"the problem does not fit in memory. {error}"), FAILED)
     except PETSc.Error as error:  # Its last line names the cause.
-        return _complain(
-            RuntimeError(f"PETSc: {str(error).splitlines()[-1].partition('] ')[2] or error}"), FAILED
-        )
+        cause = str(error).splitlines()[-1].partition("] ")[2] or error
+        return _complain(RuntimeError(f"PETSc: {cause}"), FAILED)
     except SolverError as error:
         return _complain(error, FAILED)
     except KeyboardInterrupt:

@@ -7,8 +7,7 @@ import numpy as np
 
 from .._checks import Array
 
-# More than a picture has pixels for.
-_MOST_ALONG_AXIS, _MOST_IN_LINE = 1000, 20_000
+_MOST_ALONG_AXIS, _MOST_IN_LINE = 1000, 20_000  # Chosen: more than a picture has pixels for.
 
 
 class Recording:

@@ -22,6 +22,7 @@ _STYLE: Any = {
     "axes.formatter.useoffset": False,
     "axes.formatter.limits": (-3, 5),
 }
+# Chosen for the reader.
 _MOST_PANELS, _MOST_ASKED_FOR, _PROFILES, _MOST_MARKERS, _MOST_EVENTS = 16, 64, 6, 60, 200
 # Time is logarithmic if most of the points would crowd into this first share of a linear axis.
 _CROWDED_SHARE = 0.02

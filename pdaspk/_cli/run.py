@@ -27,9 +27,8 @@ _PARAMETERS = {
     "stages": (positive_integer, "stages in a column (distillation)"),
     "components": (positive_integer, "components of the mixture (distillation)"),
 }
-_WARM_UP_STEPS = 5
-_MOST_FRAMES = 1_000_000
-_SMALLEST_SHARE_SHOWN = 0.005
+# Chosen: the steps that load the kernels, a limit on input, and the least share of the time that the summary shows.
+_WARM_UP_STEPS, _MOST_FRAMES, _SMALLEST_SHARE_SHOWN = 5, 1_000_000, 0.005
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -64,11 +63,8 @@ def run(arguments: argparse.Namespace) -> int:
         )
     preconditioner = arguments.preconditioner or catalog.best_preconditioner(example)
     accuracy = {} if arguments.tol is None else {"rtol": arguments.tol, "atol": arguments.tol}
-    options = {
-        "linear": catalog.linear_solver(example, preconditioner),
-        **accuracy,
-        **_files(arguments, start, end),
-    }
+    linear = catalog.linear_solver(example, preconditioner)
+    options = {"linear": linear, **accuracy, **_files(arguments, start, end)}
     _warm_up(arguments.problem, parameters, preconditioner, accuracy)
 
     world.Barrier()

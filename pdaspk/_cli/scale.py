@@ -16,9 +16,8 @@ from .arguments import Parser, positive_integer, without_petsc_options
 from .scale_report import write_report
 from .study import GROWING, Study, log_path, script_path
 
-# A slip of the finger must not start thousands of Pythons on one machine.
-_MOST_LOCAL_RANKS, _MOST_REPEATS = 64, 1000
-_LOG_LINES_SHOWN = 25
+# Chosen: a slip of the finger must not start thousands of Pythons on one machine.
+_MOST_LOCAL_RANKS, _MOST_REPEATS, _LOG_LINES_SHOWN = 64, 1000, 25
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -33,7 +33,7 @@ _COLUMNS = {
     "halo_bytes_per_step": ("halo bytes", "a step", ",.0f"),
     "megabytes_per_rank": ("MB", "a rank", ".0f"),
 }
-# Meshes are whole numbers, so a weak study's unknowns a rank cannot be quite constant.
+# Chosen: meshes are whole numbers, so a weak study's unknowns a rank cannot be quite constant.
 _WEAK_SLACK = 1.3
 
 
@@ -52,16 +52,8 @@ def write_report(folder: Path) -> int:
     if rows:
         add_speedups(rows)
         title = f"{'Weak' if study.weak else 'Strong'} scaling of {study.title}"
-        print(
-            title,
-            "",
-            _table(rows),
-            "",
-            *_notes(study, rows),
-            _save(folder, title, rows),
-            sep="\n",
-            flush=True,
-        )
+        lines = title, "", _table(rows), "", *_notes(study, rows), _save(folder, title, rows)
+        print("\n".join(lines), flush=True)
     for line in missing:
         print(f"incomplete: {line}", file=sys.stderr)
     return int(bool(missing))

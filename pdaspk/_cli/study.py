@@ -10,7 +10,7 @@ from pathlib import Path
 from .._io.report import VARIABLE
 
 _PLAN = "study.json"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 1  # Chosen: a changed format gets the next number.
 GROWING = re.compile(r"\{(\d+)\}")
 
 
@@ -68,10 +68,8 @@ class Study:
         for repeat in range(1, self.repeats + 1):
             report = report_path(folder, count, repeat)
             # Only a run that ends well leaves a report. `env` carries the variable to other nodes.
-            partial, place = (
-                str(report.with_suffix(".partial")),
-                report.with_suffix("") if isolate else Path.cwd(),
-            )
+            partial = str(report.with_suffix(".partial"))
+            place = report.with_suffix("") if isolate else Path.cwd()
             program = ["env", f"{VARIABLE}={partial}", sys.executable, *self.words(count)]
             commands = [
                 ["mkdir", "-p", str(place)],

@@ -7,7 +7,7 @@ psi[j] = t_n - t_n-j. Tuples here start at psi[1], and those for kernels are pad
 from functools import lru_cache
 from typing import NamedTuple
 
-HIGHEST_ORDER = 5
+HIGHEST_ORDER = 5  # Cited: DASSL's. The stability region at order 6 is too small.
 _PADDING = (0.0,) * (HIGHEST_ORDER + 1)
 Floats = tuple[float, ...]
 

@@ -104,20 +104,17 @@ class Controller:
         state.rate_factor = outcome.rate_factor
         if outcome.wants_setup:
             state.setup_cj = 0.0
+        if failure is None and self._limits.has_constraints:
+            return Verdict(False, must_constrain=True)
         if failure is None:
-            return (
-                Verdict(False, must_constrain=True)
-                if self._limits.has_constraints
-                else self._test_error(norms)
-            )
+            return self._test_error(norms)
         if failure in (Cause.ZERO_WEIGHT, Cause.TOLERANCE):
             return Verdict(False, failure=failure)
         if not outcome.may_be_stale or attempt.newton.setup or not self._linear.has_setup:
             return self._corrector_failed(failure)
         state.setup_cj, state.rate_factor = state.cj, UNKNOWN_RATE
-        self._attempt = replace(
-            attempt, newton=NewtonPlan(True, True, 1.0, UNKNOWN_RATE, attempt.newton.noise)
-        )
+        afresh = NewtonPlan(True, True, 1.0, UNKNOWN_RATE, attempt.newton.noise)
+        self._attempt = replace(attempt, newton=afresh)
         return Verdict(False, self._attempt)
 
     def after_constraints(self, norms: Norms, _: Sequence[float]) -> Verdict:
@@ -177,9 +174,8 @@ class Controller:
         if state.t == state.stop:
             return Verdict(True)
         state.stretch_steps += 1
-        if (state.stretch_steps >= _STRETCH_STEPS and self._has_stalled()) or abs(
-            state.h
-        ) < 2 * ROUNDOFF * abs(state.t):
+        is_tiny = abs(state.h) < 2 * ROUNDOFF * abs(state.t)
+        if (state.stretch_steps >= _STRETCH_STEPS and self._has_stalled()) or is_tiny:
             return Verdict(True, failure=Cause.STEP_TOO_SMALL)
         return Verdict(True, self._plan())
 
@@ -218,12 +214,8 @@ class Controller:
         return self._attempt
 
     def _plan_newton(self, h: float, cj: float) -> NewtonPlan:
-        state, rules, is_direct, has_setup = (
-            self._state,
-            self._rules,
-            self._linear.is_direct,
-            self._linear.has_setup,
-        )
+        state, rules = self._state, self._rules
+        is_direct, has_setup = self._linear.is_direct, self._linear.has_setup
         ratio = cj / state.setup_cj if state.setup_cj else 0.0
         limit = _STALE_RATIO if is_direct else rules.krylov_stale_ratio
         setup = not ratio or (has_setup and not limit <= ratio <= 1 / limit)

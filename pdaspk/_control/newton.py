@@ -70,9 +70,8 @@ class ConvergenceTest:
         elif (rate := (update / self._first_update) ** (1 / m)) <= _SLOWEST_RATE:
             self._rate_factor = rate / (1 - rate)
         if rate <= _SLOWEST_RATE:
-            if self._rate_factor * update <= NEWTON_TOLERANCE or (
-                m == 0 and update <= self._negligible(norms)
-            ):
+            is_close = self._rate_factor * update <= NEWTON_TOLERANCE
+            if is_close or (m == 0 and update <= self._negligible(norms)):
                 return NewtonOutcome(None, self._rate_factor, False, stale > 0)
             self._iteration += 1
             if self._iteration < _ITERATIONS:

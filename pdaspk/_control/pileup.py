@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 from .roots import Root, resolution
 
-# An interval of at most this many steps from a fresh start changes y by only a few tolerances.
+# Tuned on tests/integrator. So few steps from a fresh start change y by only a few tolerances.
 FEW_STEPS = 4
 # Actions within this many resolutions of each other are at one instant, and only so many may be.
 INSTANT, MOST_AT_ONE_INSTANT = 1000, 100
@@ -35,9 +35,8 @@ class Pileup:
         if self.stretch_actions <= 1:
             self.stretch_start = t
         self.last_t, self.steps = t, 0
-        self.bouncing = [
-            i for i, turn in enumerate(turns) if turn > 0 or (i in self.bouncing and i not in again)
-        ]
+        waiting = set(self.bouncing) - set(again)
+        self.bouncing = [i for i, turn in enumerate(turns) if turn > 0 or i in waiting]
         if (is_soon or is_instant) and any(turns[i] < 0 for i in again):
             return "the rebounds have become smaller than the tolerances, and the next would be missed"
         if self.at_instant >= MOST_AT_ONE_INSTANT:

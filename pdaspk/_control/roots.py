@@ -10,7 +10,7 @@ from .rules import ROUNDING
 Values = list[float]
 Sample = Callable[[float], Values]
 
-# If this many trials have not halved the bracket, the next one does.
+# Tuned on tests/integrator. If this many trials have not halved the bracket, the next one does.
 _SLOW_TRIALS = 3
 # After an action, a value within this many times the root's own uncertainty is still at the root.
 _NOISE_FACTOR = 4.0
@@ -64,12 +64,8 @@ class Sides:
 
     def crossings(self, values: Values) -> list[int]:
         """The direction in which each function has reached zero, if that is watched; otherwise 0."""
-        return [
-            -side if side != direction and value * side + margin <= 0 else 0
-            for value, side, margin, direction in zip(
-                values, self.signs, self.margins, self.directions, strict=True
-            )
-        ]
+        functions = zip(values, self.signs, self.margins, self.directions, strict=True)
+        return [-side if side != way and g * side + margin <= 0 else 0 for g, side, margin, way in functions]
 
     def move(self, t: float, values: Values) -> None:
         self.t, self.values = t, values
@@ -79,10 +75,8 @@ class Sides:
 
     def is_waking(self, values: Values) -> bool:
         """Whether a function that rested at zero has left it."""
-        return any(
-            not side and abs(value) > margin
-            for value, side, margin in zip(values, self.signs, self.margins, strict=True)
-        )
+        functions = zip(values, self.signs, self.margins, strict=True)
+        return any(not side and abs(value) > margin for value, side, margin in functions)
 
     def jump(self, t: float, values: Values) -> Root | None:
         """Take the values after a fresh start, and return the crossings that the jump to them made."""

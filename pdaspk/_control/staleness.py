@@ -1,7 +1,6 @@
 """When a preconditioner has aged enough that a new one would pay for itself."""
 
-# The first few solves after a set-up show what a fresh preconditioner needs.
-_FRESH_SOLVES = 2
+_FRESH_SOLVES = 2  # Tuned on the food web: these show what a fresh preconditioner needs.
 
 
 class Staleness:

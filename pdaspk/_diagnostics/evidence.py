@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from .._checks import Array
-from .._jacobian.differences import FiniteDifferences
-from .._linear.interface import LinearSolver, solve_closely
+from .._jacobian.differences import differences_at
+from .._linear.interface import LinearSolver
 from .._model.system import Linearization, System
 
 # Chosen: how many unknowns a message names, and how small a share of the worst score is still worth naming.
@@ -32,16 +32,12 @@ def worst(system: System, scores: Array, values: Array | None = None, form: str 
 
 def of_high_index(system: System, linear: LinearSolver, point: Linearization, jacobian_suspect: bool) -> str:
     """Collective. The unknowns, if any, that respond more to a change in F the smaller the step. Spoils the set-up."""
-    differences = FiniteDifferences(system, point.t, point.y, point.yp, point.residual)
-    change, response, sizes = (
-        differences.uneven(differences.response(point.weights)),
-        np.empty_like(point.y),
-        [],
-    )
+    differences, sizes = differences_at(system, point), []
+    change, response = differences.uneven(differences.response(point.weights)), np.empty_like(point.y)
     for h in (point.h, _SHRINK * point.h):
         at = replace(point, h=h, cj=1 / h, held=None)
         is_set_up = linear.setup(at, jacobian_suspect) is None
-        if is_set_up and solve_closely(_ACCURACY, system, linear, at, change, response):
+        if is_set_up and linear.solve_closely(_ACCURACY, at, change, response):
             sizes.append(system.norm(response, point.weights))
     is_high = len(sizes) == 2 and sizes[1] > _HIGH_INDEX_GROWTH * sizes[0]
     return worst(system, response / point.weights) if is_high else ""

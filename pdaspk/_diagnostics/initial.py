@@ -6,7 +6,7 @@ import numpy as np
 
 from .._checks import Array
 from .._control.causes import Cause
-from .._jacobian.differences import FiniteDifferences
+from .._jacobian.differences import differences_at
 from .._linear.interface import LinearSolver
 from .._model.system import Linearization, System
 from ..errors import HighIndexError, InitializationError, SolverError
@@ -53,10 +53,7 @@ def inconsistent_error(t: float, unknowns: str) -> SolverError:
 
 def not_found_error(system: System, linear: LinearSolver, guess: Linearization, cause: Cause) -> SolverError:
     """Each equation's residual at the `guess` is judged by its response to a change of one tolerance."""
-    differences, reason = (
-        FiniteDifferences(system, guess.t, guess.y, guess.yp, guess.residual),
-        _REASONS[cause],
-    )
+    differences, reason = differences_at(system, guess), _REASONS[cause]
     if not differences.evaluate():
         return undefined_error(system, guess.t, guess.residual)
     if cause is Cause.SINGULAR and linear.setup(guess) is Cause.SINGULAR:

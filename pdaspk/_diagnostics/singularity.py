@@ -8,10 +8,9 @@ from .._checks import Indices
 from .._jacobian.jacobian import Jacobian
 from .._model.system import Linearization, System
 
-_MOST_NAMED = 5
-_LARGEST_GATHERED = 200_000
-_LARGEST_DECOMPOSED = 1500
-_INVOLVED = 1e-3  # of a null vector's largest entry
+# Chosen: a message names so many unknowns, of those with this share of a null vector's largest entry. Rank 0 looks
+# at matrices up to the first size, and takes an SVD up to the second, so that a failure is explained in seconds.
+_MOST_NAMED, _INVOLVED, _LARGEST_GATHERED, _LARGEST_DECOMPOSED = 5, 1e-3, 200_000, 1500
 
 
 def singularity(system: System, jacobian: Jacobian | None, point: Linearization) -> str:

@@ -9,7 +9,7 @@ from .. import errors
 from .._checks import Array
 from .._control.causes import Cause
 from .._control.rules import ROUNDING
-from .._jacobian.differences import FiniteDifferences
+from .._jacobian.differences import differences_at
 from .._linear.interface import LinearSolver
 from .._model.system import Linearization, System
 from .evidence import of_high_index, worst
@@ -21,10 +21,9 @@ Finding = tuple[type[errors.SolverError], str]
 # within this many steps, while a step is less than this share of the time. Above _OVERFLOWING that is proof enough.
 _GROWN, _ABOVE_ATOL, _DOUBLING_STEPS, _COLLAPSED, _OVERFLOWING = 3.0, 1e3, 1e5, 1e-9, 1e150
 _PROBED_STEP = 1e-4  # of the span, at which the index is tested
-_HELD_BACK = (
-    0.005  # A sign constraint holds the steps back if it moves y by this share of a tolerance in each,
-)
-_FAILING_SHARE = 0.1  # and the Krylov method if its failures number this share of the steps.
+# A sign constraint holds the steps back if it moves y by this share of a tolerance in each, and the Krylov method
+# if its failures number this share of the steps.
+_HELD_BACK, _FAILING_SHARE = 0.005, 0.1
 
 _NEWTON = (Cause.DIVERGED, Cause.DIVERGED_AND_ERROR_TEST)
 _MAY_BE_HIGH_INDEX = (Cause.ERROR_TEST, Cause.STEP_TOO_SMALL, Cause.SINGULAR, Cause.LINEAR_SOLVE, *_NEWTON)
@@ -90,8 +89,7 @@ class FailureDiagnosis:
         if cause not in _MAY_BE_HIGH_INDEX:
             return None
         at = replace(last, t=self.attempt.t, h=_PROBED_STEP * span)
-        is_defined = FiniteDifferences(system, at.t, at.y, at.yp, at.residual).evaluate()
-        if is_defined and (names := of_high_index(system, self.linear, at, True)):
+        if differences_at(system, at).evaluate() and (names := of_high_index(system, self.linear, at, True)):
             return errors.HighIndexError, (
                 f"smaller steps do not help, because the index is above 1, or nearly so: "
                 f"{names} can be found only by differentiating equations. "
@@ -136,13 +134,10 @@ class FailureDiagnosis:
                 return errors.ConvergenceAndErrorTestError, text
             case Cause.REFUSED:
                 names = worst(system, 1.0 * ~np.isfinite(self.attempt.residual))
-                culprit = (
-                    "jacobian"
-                    if system.problem.jacobian
-                    else "residual, at the nearby points for its Jacobian,"
-                )
+                nearby = "residual, at the nearby points for its Jacobian,"
+                culprit = "residual" if names else "jacobian" if system.problem.jacobian else nearby
                 return errors.ResidualError, (
-                    f"the {'residual' if names else culprit} keeps raising Retry or giving values that are not "
+                    f"the {culprit} keeps raising Retry or giving values that are not "
                     f"finite{names and ', first for '}{names}. The solution has probably reached the edge of its "
                     "domain, as in the root or logarithm of a negative number. Extend the residual a little beyond "
                     "the edge, give constraints, or stop there with an Event"

@@ -6,14 +6,12 @@ import numpy as np
 
 from .._checks import Array
 from .._control.rules import ROUNDOFF
-from .._linear.interface import solve_closely
 from .system import InitialSystem
 
-# The first probe goes this share of the span, and moves y by this share of itself or this many tolerances.
+# Tuned on tests/initial. The first difference goes this share of the span, and moves y by this share of itself or this
+# many tolerances. It is shortened by this factor, so often at most, until two agree this well or t's rounding shows.
 _SHARE, _TOLERANCES = 1e-3, 1e3
-_REFINEMENT, _REFINEMENTS = 0.1, 24
-_ACCURACY = 1e-5
-_ROUNDOFFS_OF_TIME = 16
+_REFINEMENT, _REFINEMENTS, _ACCURACY, _ROUNDOFFS_OF_TIME = 0.1, 24, 1e-5, 16
 
 
 def find_drift(equations: InitialSystem, span: float) -> bool:
@@ -22,19 +20,12 @@ def find_drift(equations: InitialSystem, span: float) -> bool:
     Its algebraic part is what y' has too much. Nothing tells us how fast F changes with t, so the difference
     is taken over shorter and shorter times, until two agree or rounding takes over.
     """
-    system, linear, point, step, t = (
-        equations.system,
-        equations.linear,
-        equations.point,
-        equations.step,
-        equations.point.t,
-    )
-    room = _SHARE * np.abs(equations.y) + equations.weights * np.where(
-        equations.y * equations.yp * span < 0, 1.0, _TOLERANCES
-    )
+    system, linear, point, step = equations.system, equations.linear, equations.point, equations.step
+    room = equations.weights * np.where(point.y * point.yp * span < 0, 1.0, _TOLERANCES)
+    room += _SHARE * np.abs(point.y)
     speed = system.collective.largest(float((np.abs(equations.yp) / room).max(initial=0.0)))
     del room
-    shortest = _ROUNDOFFS_OF_TIME * ROUNDOFF * abs(t)
+    shortest = _ROUNDOFFS_OF_TIME * ROUNDOFF * abs(point.t)
     time = max(min(_SHARE * abs(span), 1 / speed if speed else math.inf), shortest / _REFINEMENT)
     if not 0 < 2 * time <= abs(span):
         return False
@@ -52,9 +43,9 @@ def find_drift(equations: InitialSystem, span: float) -> bool:
         do_agree, is_noise = system.norm(step, scale) <= 1, gap > last_gap / 2 and gap * time < 1
         del scale
         if do_agree or is_noise:
-            return solve_closely(_ACCURACY, system, linear, point, coarse, step)
+            return linear.solve_closely(_ACCURACY, point, coarse, step)
         if time * _REFINEMENT < shortest:
-            return gap * time < 1 and solve_closely(_ACCURACY, system, linear, point, fine, step)
+            return gap * time < 1 and linear.solve_closely(_ACCURACY, point, fine, step)
         coarse, last_gap = fine, gap
     return False
 

@@ -8,10 +8,7 @@ from .newton import Convergence, DampedNewton
 
 # Tuned on tests/initial and the paper's sweeps.
 _DAMPED_ITERATIONS, _UNDAMPED_ITERATIONS = 100, 30
-_STALLS, _STALLED_RATE = (
-    4,
-    0.999,
-)  # So many iterations running that gain nothing show a minimum that is no root.
+_STALLS, _STALLED_RATE = 4, 0.999  # So many iterations without gain show a minimum that is no root.
 NUDGES = (0.1, -0.1, 1.0, -2.0)  # other guesses, as multiples of 1 + |y| to add to the user's
 _SHARE_OF_RESIDUAL = 1e-3  # A huge residual swallows the differences at a guess of zero, but not at this one.
 _PSEUDO_STEPS, _PSEUDO_FAILURES, _PSEUDO_ITERATIONS, _GROWTH, _CUT = 300, 8, 6, 2.0, 0.25

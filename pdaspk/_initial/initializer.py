@@ -10,9 +10,6 @@ from .._control.rules import NEWTON_TOLERANCE
 from .._diagnostics.evidence import of_high_index, worst
 from .._diagnostics.initial import high_index_error, inconsistent_error, not_found_error, undefined_error
 from .._jacobian.differences import FiniteDifferences
-from .._linear.interface import LinearSolver
-from .._model.constraints import SignConstraints
-from .._model.tolerances import Tolerances
 from ..errors import HighIndexError, InitializationError, SolverError
 from .derivatives import find_drift
 from .fallbacks import NUDGES, Fallbacks
@@ -20,7 +17,7 @@ from .kinds import HeldSystem, ProjectedSystem, SteadySystem
 from .mass import Mass, classify_mass, nudged
 from .newton import DampedNewton
 from .options import Initial
-from .system import InitialSystem
+from .system import InitialSystem, Setting
 
 # Tuned on tests/initial. Values are exact if F is this share of its response to this relative change.
 _EXACT_SHARE, _EXACT_CHANGE = 1e-6, 1e-7
@@ -32,20 +29,12 @@ _ROUNDING, _NEGLIGIBLE = 1e-6, 0.1
 class Initializer:
     """For the values `y` and `yp` of `differences`. Its methods are collective.
 
-    F is called from their t to t + `span` at most. `mass` is what is known of dF/dy', which the next one can reuse.
+    `mass` is what is known of dF/dy', which the next one can reuse.
     """
 
-    def __init__(
-        self,
-        differences: FiniteDifferences,
-        linear: LinearSolver,
-        tolerances: Tolerances,
-        constraints: SignConstraints | None,
-        span: float,
-        mass: Mass | None = None,
-    ) -> None:
-        self._differences, self._system, self._linear = differences, differences.system, linear
-        self._tolerances, self._constraints, self._span, self.mass = tolerances, constraints, span, mass
+    def __init__(self, differences: FiniteDifferences, setting: Setting, mass: Mass | None = None) -> None:
+        self._differences, self._system = differences, differences.system
+        self._setting, self._linear, self._span, self.mass = setting, setting.linear, setting.span, mass
         given = self._system.problem.algebraic
         self._given = None if given is None else given.ravel()
 
@@ -65,10 +54,8 @@ class Initializer:
             except (InitializationError, HighIndexError):
                 if known is None or known is not self.mass or known.is_diagonal:
                     raise
-                self.mass, self._is_defined = (
-                    None,
-                    differences.evaluate(),
-                )  # The model may have changed unseen.
+                self.mass = None  # The model may have changed unseen.
+                self._is_defined = differences.evaluate()
                 find(self._classify_mass())
 
     @np.errstate(all="ignore")
@@ -82,15 +69,13 @@ class Initializer:
 
     def _is_exact(self) -> bool:
         at = self._differences
-        is_zero = not at.collective.any(at.residual.any())
-        return is_zero or at.is_within(
-            _EXACT_CHANGE * np.abs(at.y), _EXACT_CHANGE * np.abs(at.yp), _EXACT_SHARE
-        )
+        if not at.collective.any(at.residual.any()):
+            return True
+        return at.is_within(_EXACT_CHANGE * np.abs(at.y), _EXACT_CHANGE * np.abs(at.yp), _EXACT_SHARE)
 
     def _classify_mass(self) -> Mass:
-        self.mass = classify_mass(
-            self._differences if self._is_defined else self._nearby(), self.mass, self._given
-        )
+        at = self._differences if self._is_defined else self._nearby()
+        self.mass = classify_mass(at, self.mass, self._given)
         return self.mass
 
     def _nearby(self) -> FiniteDifferences:
@@ -105,7 +90,7 @@ class Initializer:
 
     def _find_steady_state(self, mass: Mass) -> None:
         """The paper's problem 2: keep y'."""
-        equations = SteadySystem(self._differences, *self._parts(mass))
+        equations = SteadySystem(self._differences, self._setting, mass)
         cause = self._search(equations, math.inf, 1)
         if cause is not None and not self._fall_back(equations, equations.largest_h, cause):
             raise self._not_found(equations, cause)
@@ -114,9 +99,8 @@ class Initializer:
         """The paper's problem 1: keep the differential y."""
         if mass.is_linear:
             mass.settle_singularity(self._has_null_space)
-        equations = (ProjectedSystem if mass.is_singular else HeldSystem)(
-            self._differences, *self._parts(mass)
-        )
+        kind = ProjectedSystem if mass.is_singular else HeldSystem
+        equations = kind(self._differences, self._setting, mass)
         cause = self._search(equations, equations.first_h, self._initial.step_sizes)
         if cause is not None:
             undetermined = self._of_high_index(equations) if self._is_defined else ""
@@ -135,17 +119,13 @@ class Initializer:
         """Is dF/dy' singular even without its zero columns? Then a mask will not do."""
         if mass.is_diagonal or not self._is_defined:
             return False
-        equations, differential = (
-            ProjectedSystem(nudged(self._differences, mass.algebraic), *self._parts(mass)),
-            ~mass.algebraic,
-        )
-        vector = equations.differences.uneven(equations.weights * differential)
+        equations = ProjectedSystem(nudged(self._differences, mass.algebraic), self._setting, mass)
+        vector = equations.differences.uneven(equations.weights * ~mass.algebraic)
         kept = equations.project(vector) if equations.setup(equations.first_h, False) is None else None
         if kept is None:
             return False
-        return self._system.collective.any(
-            (differential & (np.abs(vector - kept) > _LOST * equations.weights)).any()
-        )
+        is_lost = ~mass.algebraic & (np.abs(vector - kept) > _LOST * equations.weights)
+        return self._system.collective.any(is_lost.any())
 
     def _search(self, equations: InitialSystem, h: float, step_sizes: int) -> Cause | None:
         """After a failure, the values are the guess again."""
@@ -218,13 +198,9 @@ class Initializer:
         if is_negligible:
             equations.hold_y()
 
-    def _parts(self, mass: Mass) -> tuple[LinearSolver, Tolerances, SignConstraints | None, float, Mass]:
-        return self._linear, self._tolerances, self._constraints, self._span or 1.0, mass
-
     def _of_high_index(self, equations: InitialSystem) -> str:
         return of_high_index(self._system, self._linear, equations.linearization(equations.first_h), False)
 
     def _not_found(self, equations: InitialSystem, cause: Cause) -> SolverError:
-        return not_found_error(
-            self._system, self._linear, equations.linearization(equations.largest_h), cause
-        )
+        guess = equations.linearization(equations.largest_h)
+        return not_found_error(self._system, self._linear, guess, cause)

@@ -6,7 +6,6 @@ import numpy as np
 
 from .._checks import Array
 from .._control.causes import Cause
-from .._linear.interface import solve_closely
 from .._model.system import Linearization
 from .system import InitialSystem
 
@@ -32,9 +31,8 @@ class HeldSystem(InitialSystem):
 
     def _set_up(self, point: Linearization, jacobian_suspect: bool) -> Cause | None:
         """Factors and Krylov products are exact. A preconditioner keeps all of dF/dy, lest its diagonal get zeros."""
-        return super()._set_up(
-            point if self.linear.is_direct else replace(point, held=None), jacobian_suspect
-        )
+        held = point.held if self.linear.is_direct else None
+        return super()._set_up(replace(point, held=held), jacobian_suspect)
 
 
 class ProjectedSystem(InitialSystem):
@@ -66,7 +64,7 @@ class ProjectedSystem(InitialSystem):
         if size == 0:
             return kept
         image = self.differences.change(None, self.point.cj / size * vector)
-        is_solved = solve_closely(_PROJECTION_ACCURACY, self.system, self.linear, self.point, image, kept)
+        is_solved = self.linear.solve_closely(_PROJECTION_ACCURACY, self.point, image, kept)
         return size * kept if is_solved else None
 
     def _share_out(self) -> bool:

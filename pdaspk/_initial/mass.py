@@ -11,10 +11,9 @@ from .._jacobian.colored import ColoredDifferences
 from .._jacobian.detection import detect
 from .._jacobian.differences import FiniteDifferences
 
-# Changes of y' so large that any coefficient shows, and of both signs, since a term may be one-sided.
-_HUGE = (1e30, -1e30)
-_AGREEMENT = 1e-6
-_NUDGE = 1e-3
+# Tuned on tests/initial. Changes of y' so large that any coefficient shows, of both signs since a term may be
+# one-sided; the relative error within which two differences agree; and the move of a y whose guess is zero.
+_HUGE, _AGREEMENT, _NUDGE = (1e30, -1e30), 1e-6, 1e-3
 
 
 @dataclass
@@ -81,7 +80,7 @@ def _rows_and_form(at: FiniteDifferences, sizes: Array) -> tuple[Mask, bool, boo
 
     def differs(other: Array) -> bool:
         noise = 8 * ROUNDOFF * np.abs(at.residual)
-        return at.collective.any(not (np.abs(first - other) <= _AGREEMENT * np.abs(first) + noise).all())
+        return not at.collective.all((np.abs(first - other) <= _AGREEMENT * np.abs(first) + noise).all())
 
     second = at.change(None, at.uneven(sizes, 1))
     rows |= second != 0
@@ -94,7 +93,7 @@ def _rows_and_form(at: FiniteDifferences, sizes: Array) -> tuple[Mask, bool, boo
 
 
 def nudged(at: FiniteDifferences, candidates: Mask) -> FiniteDifferences:
-    """Probes from a nearby point, because a guess of zero for an algebraic unknown can hide a term."""
+    """Differences at a nearby point, because a guess of zero for an algebraic unknown can hide a term."""
     y = at.y + at.uneven(_NUDGE * (candidates & (at.y == 0)))
     if not at.collective.any((y != at.y).any()):
         return at

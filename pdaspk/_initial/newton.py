@@ -52,9 +52,8 @@ class DampedNewton:
                 shrink *= _SHRINK
             if self._distance <= _NEARBY:
                 self.polish()
-                return equations.is_sound() or self._fail(
-                    Cause.DIVERGED if self._linear.is_direct else Cause.LINEAR_SOLVE
-                )
+                doubt = Cause.DIVERGED if self._linear.is_direct else Cause.LINEAR_SOLVE
+                return equations.is_sound() or self._fail(doubt)
         return self._fail(Cause.DIVERGED)
 
     def polish(self) -> None:
@@ -74,10 +73,9 @@ class DampedNewton:
     def _try_shifts(self, h: float) -> Convergence:
         outcome = self._repeat_setups(h)
         for level in range(len(SHIFTS)):
-            may_help = (
-                self.cause in (Cause.LINEAR_SOLVE, Cause.PRECONDITIONER_SETUP) and self._linear.has_setup
-            )
-            if outcome is not Convergence.REACHED and may_help and self._equations.shift(level):
+            is_linear = self.cause in (Cause.LINEAR_SOLVE, Cause.PRECONDITIONER_SETUP)
+            may_help = outcome is not Convergence.REACHED and is_linear and self._linear.has_setup
+            if may_help and self._equations.shift(level):
                 outcome = self._repeat_setups(h)
         return outcome
 

@@ -7,7 +7,7 @@ from .. import _checks
 from .._control.rules import ROUNDOFF
 
 _MODES = ("auto", "algebraic", "steady")
-_MOST_REPEATS = 1000
+_MOST_REPEATS = 1000  # Chosen: a limit on input.
 
 
 @dataclass(frozen=True)
@@ -45,8 +45,7 @@ class Initial:
             raise ValueError(f"tolerance must be at most 1, not {self.tolerance}")
         _checks.positive_number("smallest_step", self.smallest_step)
         for name in ("line_search", "fallback", "project"):
-            if not isinstance(getattr(self, name), bool):
-                raise TypeError(f"{name} must be True or False, not {getattr(self, name)!r}")
+            _checks.flag(name, getattr(self, name))
 
 
 def check_initial(value: Any) -> Initial | None:

@@ -15,7 +15,7 @@ from .._checks import Array, Mask
 from .._control.causes import Cause
 from .._control.rules import ROUNDOFF
 from .._jacobian.differences import FiniteDifferences
-from .._linear.interface import LinearSolver, solve_to
+from .._linear.interface import LinearSolver
 from .._model.constraints import SignConstraints
 from .._model.system import Linearization
 from .._model.tolerances import DEFAULT_ATOL, Tolerances, root_mean, weighted_squares
@@ -27,11 +27,18 @@ _SHORTEN, _STRICT_LOSS = 0.6, 0.36
 # Tuned on tests/initial. h is at most these shares of the span and of the fastest time scale. It lets y move half a
 # tolerance, as a first step does, but further if F is nonlinear in y': the differences then change y' only a little.
 _SHARE_OF_SPAN, _SHARE_OF_FASTEST, _REACH, _NONLINEAR_REACH = 1e-3, 0.1, 0.5, 500.0
-_LINEAR_PROBE = (
-    1e12  # Where F is linear in y', differences are this much longer, so that a tiny coefficient shows.
-)
+_LINEAR_PROBE = 1e12  # Where F is linear in y', differences this much longer show a tiny coefficient.
 _SMALLEST_RTOL = 1e3 * ROUNDOFF  # A tolerance that cannot be met is for the integrator to report.
 _SLACK = 0.02  # the error in h y' that may remain, in tolerances
+
+
+class Setting(NamedTuple):
+    """What a search shares with the steps that follow it. F is called no further than `span` ahead."""
+
+    linear: LinearSolver
+    tolerances: Tolerances
+    constraints: SignConstraints | None
+    span: float
 
 
 class NewtonStep(NamedTuple):
@@ -46,42 +53,23 @@ class InitialSystem(ABC):
 
     _h_factor, _is_steady = 1.0, False
 
-    def __init__(
-        self,
-        differences: FiniteDifferences,
-        linear: LinearSolver,
-        tolerances: Tolerances,
-        constraints: SignConstraints | None,
-        span: float,
-        mass: Mass,
-    ) -> None:
-        self.differences, self.system, self.linear = differences, differences.system, linear
-        self._tolerances, self._constraints, self._span, self.algebraic = (
-            tolerances,
-            constraints,
-            span,
-            mass.algebraic,
-        )
-        self.y, self.yp, self.weights = differences.y, differences.yp, np.empty_like(differences.y)
-        self.point = Linearization(
-            differences.t, self.y, self.yp, 0.0, differences.residual, self.weights, 0.0
-        )
+    def __init__(self, differences: FiniteDifferences, setting: Setting, mass: Mass) -> None:
+        self.differences, self.system, self.algebraic = differences, differences.system, mass.algebraic
+        self.linear, self._tolerances, self._constraints, span = setting
+        self._span, t, residual = span or 1.0, differences.t, differences.residual
+        self.y, self.yp, self.weights = differences.y, differences.yp, np.empty_like(residual)
+        self.point = Linearization(t, self.y, self.yp, 0.0, residual, self.weights, 0.0)
         self.guess, self.step = (self.y.copy(), self.yp.copy()), np.zeros_like(self.y)
         # These exist only during a search, which leaves room for the differences before and after it.
         self._image: Array | None = None  # of the residual, under the factors or the preconditioner
         self._start: tuple[Array, ...] = ()  # y and y' where the step was found
         self._merit: float | None = None
         self.update_weights()
-        self.largest_h, self._reach, self._fastest_rate, lacking = (
-            _SHARE_OF_SPAN * abs(span),
-            _REACH,
-            0.0,
-            0.0,
-        )
+        self.largest_h, self._reach = _SHARE_OF_SPAN * abs(self._span), _REACH
+        self._fastest_rate = lacking = 0.0
         if mass.is_linear or self._is_steady:
-            lacking, fastest = self._rates(
-                mass.rows, (_LINEAR_PROBE if mass.is_linear else 1.0) / self.max_step()
-            )
+            typical = (_LINEAR_PROBE if mass.is_linear else 1.0) / self.max_step()
+            lacking, fastest = self._rates(mass.rows, typical)
             if 0 < fastest < math.inf:
                 self._fastest_rate, self.largest_h = fastest, min(self.largest_h, _SHARE_OF_FASTEST / fastest)
         else:  # No estimate holds until y' is roughly known.
@@ -139,7 +127,7 @@ class InitialSystem(ABC):
         accuracy = max(accuracy * linear.tolerance, relative * merit)
         if linear.is_direct or merit == 0:
             self.step[:] = self._image
-        elif not solve_to(accuracy, system, linear, self.point, self.point.residual, self.step):
+        elif not linear.solve_to(accuracy, self.point, self.point.residual, self.step):
             return None
         if not self._share_out():
             return None
@@ -155,9 +143,8 @@ class InitialSystem(ABC):
         """Move by `length` times the step, from where it was found, and return the merit there."""
         self.system.stats.newton += not self._start
         self._start = self._start or (self.y.copy(), self.yp.copy())
-        for values, start, step in zip(
-            (self.y, self.yp), self._start, (self.y_step, self.yp_step), strict=True
-        ):
+        steps = self.y_step, self.yp_step
+        for values, start, step in zip((self.y, self.yp), self._start, steps, strict=True):
             if (change := step()) is not None:
                 np.multiply(change, -length, out=values)
                 values += start
@@ -184,9 +171,8 @@ class InitialSystem(ABC):
         """Return to the guess, or to a point near it, and say whether F is defined there."""
         self.y[:], self.yp[:] = self.guess
         if nudge:
-            self.y += self.differences.uneven(
-                nudge * (1 + np.abs(self.y)) * (self.algebraic | self._is_steady)
-            )
+            is_free = self.algebraic | self._is_steady
+            self.y += self.differences.uneven(nudge * (1 + np.abs(self.y)) * is_free)
         if nudge and not self._is_steady:
             self.yp += self.differences.uneven(nudge * (1 + np.abs(self.yp)))
         return self.refresh()
@@ -208,9 +194,8 @@ class InitialSystem(ABC):
         rows = rows | (mass > 0)
         mass = np.maximum(mass, ROUNDOFF * (size + coupling)) / typical
         mass[~rows | (mass == 0)] = math.inf
-        return self.system.norm(size, mass), self.system.collective.largest(
-            float((coupling / mass).max(initial=0.0))
-        )
+        fastest = float((coupling / mass).max(initial=0.0))
+        return self.system.norm(size, mass), self.system.collective.largest(fastest)
 
     def _step_for(self, speed: float) -> float:
         return min(self.largest_h, self._reach / speed if 0 < speed < math.inf else math.inf)

@@ -38,9 +38,10 @@ class StateBlock(Block):
 
     def __init__(self, system: System, options: Options, history: History) -> None:
         resources, space = system.resources, system.space
-        self.work = Vectors(resources, space, 6)
+        # One array each, so that they fit into the memory that the search for initial values has left.
+        self.work = Vectors(resources, space, [np.zeros(space.n) for _ in range(6)])
         self._y, self._yp, self._residual, self._weights, self.update, correction = self.work.arrays
-        history.reserve(Vectors(resources, space, options.limits.max_order + 1))
+        history.reserve(Vectors(resources, space, np.zeros((options.limits.max_order + 1, space.n))))
         super().__init__("state", space.size, history, correction)
         self._system, self._tolerances = system, options.tolerances
         self.tested: Mask | bool = True  # which unknowns the error test looks at
@@ -52,9 +53,8 @@ class StateBlock(Block):
     def slope(self) -> float:
         """The norm of y', as the error test sees it. Only after a start."""
         y, yp = self.history.phi[:2]
-        return self._system.norm(
-            np.multiply(yp, self.tested, out=self.update), self._tolerances.weights(y, self._weights)
-        )
+        weights = self._tolerances.weights(y, self._weights)
+        return self._system.norm(np.multiply(yp, self.tested, out=self.update), weights)
 
     def restart(self, t: float, y: Array, yp: Array) -> None:
         self.history.restart(t, y, yp)
@@ -62,9 +62,8 @@ class StateBlock(Block):
     def predict(self, attempt: Attempt, norms: Norms) -> None:
         planned, tolerances = attempt.coefficients, self._tolerances
         self._order, self._value, self._is_first = attempt.order, planned.value, True
-        self.point = Linearization(
-            attempt.t, self._y, self._yp, planned.cj, self._residual, self._weights, attempt.h
-        )
+        t, h = attempt.t, attempt.h
+        self.point = Linearization(t, self._y, self._yp, planned.cj, self._residual, self._weights, h)
         norms["iterate"] = kernels.predict(
             self.history.phi, attempt.order, planned.value, planned.slope,
             tolerances.rtol, tolerances.atol, self._y, self._yp, self._weights,

@@ -45,9 +45,8 @@ class Event:
 
     def __repr__(self) -> str:
         action = "" if self.action is None else f", action={name_of(self.action)}"
-        return (
-            f"Event({name_of(self.function)}, direction={self.direction}, terminal={self.terminal}{action})"
-        )
+        choices = f"direction={self.direction}, terminal={self.terminal}{action}"
+        return f"Event({name_of(self.function)}, {choices})"
 
 
 def check_events(value: Any) -> list[Event]:

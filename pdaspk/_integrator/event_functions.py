@@ -19,18 +19,16 @@ from ..errors import EventError
 from .event import Event, name_of
 from .history import Interpolant
 
-_ORIENTATION = {"sum": 0, "max": 1, "min": -1}
+_ORIENTATION = {"sum": 0, "max": 1, "min": -1}  # Derived: a minimum is minus the maximum of the negatives.
 
 
 class EventFunctions:
     """All public methods but `label` are collective, and give the same on all ranks."""
 
     def __init__(self, system: System, events: list[Event]) -> None:
-        self._system, self._events = system, events
-        self._functions = [
-            system.user_function("event function", partial(_value, e.function)) for e in events
-        ]
-        space = system.space
+        self._system, self._events, space = system, events, system.space
+        values = [partial(_value, event.function) for event in events]
+        self._functions = [system.user_function("event function", value) for value in values]
         self._y, self._yp = np.zeros((2, space.n))
         self._seen = read_only(self._y, space.shape), read_only(self._yp, space.shape)
         self._orientations = [_ORIENTATION[event.reduce] if space.distributed else 0 for event in events]
@@ -58,9 +56,8 @@ class EventFunctions:
         elif constraints is not None and (wrong := np.flatnonzero(constraints.violated(y))).size:
             complaint = f"set {space.describe(wrong[0])} to {y[wrong[0]]:.3g}, against its sign constraint"
         if collective.any(complaint):
-            raise EventError(
-                f"at t = {t:.10g}, the action of {self.label(i)} {collective.largest(complaint)}"
-            )
+            complaint = collective.largest(complaint)
+            raise EventError(f"at t = {t:.10g}, the action of {self.label(i)} {complaint}")
         if collective.replicated and collective.size > 1:
             y[:], yp[:] = collective.broadcast((y, yp))
 
@@ -85,9 +82,8 @@ class EventFunctions:
         values = sums[:count]
         if any(self._orientations):
             orientations = np.array(self._orientations)
-            largest = np.array(
-                [-math.inf if v is None else o * v for v, o in zip(local, self._orientations, strict=True)]
-            )
+            pairs = zip(local, self._orientations, strict=True)
+            largest = np.array([-math.inf if value is None else way * value for value, way in pairs])
             collective.combine(largest, MPI.MAX)
             values = (values + orientations * np.where(orientations, largest, 0.0)).tolist()
         return [value if givers else None for value, givers in zip(values, sums[count:], strict=True)]
@@ -96,9 +92,8 @@ class EventFunctions:
         collective = self._system.collective
         if value is None:
             return EventError(f"at t = {t:.10g}, the function of {self.label(i)} returned None on every rank")
-        _, _, rank = collective.largest(
-            (mine != mine, mine is not None and math.isinf(mine), -collective.rank)
-        )
+        is_infinite = mine is not None and math.isinf(mine)
+        _, _, rank = collective.largest((mine != mine, is_infinite, -collective.rank))
         return EventError(
             f"at t = {t:.10g}, the function of {self.label(i)} gave {value} or raised Retry on rank {-rank}. "
             "It must be finite wherever the solution goes, and a step beyond its root"

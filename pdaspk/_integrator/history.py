@@ -46,7 +46,7 @@ class Interpolant:
 
 
 class History:
-    """`phi` holds the differences, and `last` is the interpolant that they make. At first there is room for y and y'."""
+    """`phi` holds the differences, at first only y and y'. `last` is the interpolant that they make."""
 
     def __init__(self, n: int, t: float, constraints: SignConstraints | None = None) -> None:
         self.phi, self._constraints = np.zeros((2, n)), constraints

@@ -17,6 +17,7 @@ from .._diagnostics.steps import FailureDiagnosis, warn_of_creeping
 from .._initial.initializer import Initializer
 from .._initial.mass import Mass
 from .._initial.options import Initial
+from .._initial.system import Setting
 from .._jacobian.differences import FiniteDifferences
 from .._linear.policy import build_linear
 from .._model.system import Linearization, System
@@ -73,10 +74,8 @@ class Integrator:
     def snapshot(self) -> Snapshot:
         """It changes nothing in the run."""
         state, control = self.state.copy(), self.state.control if self.history.last.h else None
-        state.control, state.linear = (
-            copy.copy(self.system.collective.broadcast(control)),
-            self.linear_description(),
-        )
+        state.control = copy.copy(self.system.collective.broadcast(control))
+        state.linear = self.linear_description()
         return Snapshot(state, [block.history.last for block in self.stepper.blocks])
 
     def restore(self, snapshot: Snapshot) -> None:
@@ -242,26 +241,19 @@ class Integrator:
 
     def _span(self) -> float:
         """The signed length of this segment, unless it is a sliver that says nothing of the time scale."""
-        return self.options.direction * (
-            max(abs(self._stop - self.state.origin), abs(self.history.last.h)) or 1.0
-        )
+        length = max(abs(self._stop - self.state.origin), abs(self.history.last.h))
+        return self.options.direction * (length or 1.0)
 
     def _initializer(self, t: float, y: Array, yp: Array) -> Initializer:
-        options, differences = self.options, FiniteDifferences(self.system, t, y, yp)
-        return Initializer(
-            differences, self.linear, options.tolerances, options.constraints, self._span(), self._mass
-        )
+        setting = Setting(self.linear, self.options.tolerances, self.options.constraints, self._span())
+        return Initializer(FiniteDifferences(self.system, t, y, yp), setting, self._mass)
 
     def _diagnosis(self) -> FailureDiagnosis:
         step, block, tolerances = self.history.last, self.stepper.state, self.options.tolerances
-        y, yp = step.at(step.t)
-        last = Linearization(
-            step.t, y, yp, 0.0, np.empty_like(y), tolerances.weights(y, np.empty_like(y)), step.h
-        )
-        has_constraints, error = (
-            self.options.constraints is not None,
-            np.where(block.tested, block.correction, 0.0),
-        )
+        (y, yp), has_constraints = step.at(step.t), self.options.constraints is not None
+        weights = tolerances.weights(y, np.empty_like(y))
+        last = Linearization(step.t, y, yp, 0.0, np.empty_like(y), weights, step.h)
+        error = np.where(block.tested, block.correction, 0.0)
         return FailureDiagnosis(
             self.system, self.linear, tolerances.atol, has_constraints, last, block.point, block.update, error
         )

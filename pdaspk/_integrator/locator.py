@@ -57,13 +57,11 @@ class EventLocator(Monitor):
             end += math.copysign(resolution(end, step.h), step.h)
         values = self.functions.sample(step, end)
         if not sides.move_if_unchanged(end, values):
-            root = None
+            root, is_at_stop = None, integrator.is_at_stop()
             if sides.is_waking(values):
                 early = sides.t + _WAKING_SHARE * (end - sides.t)
-                root = self._search_until(
-                    step, early, self.functions.sample(step, early), integrator.is_at_stop()
-                )
-            if root := root or self._search_until(step, end, values, integrator.is_at_stop()):
+                root = self._search_until(step, early, self.functions.sample(step, early), is_at_stop)
+            if root := root or self._search_until(step, end, values, is_at_stop):
                 integrator.cut_short(root.t)
         self._system.clock.switch(left)
 
@@ -98,10 +96,9 @@ class EventLocator(Monitor):
 
     def _search_until(self, step: Interpolant, end: float, values: Values, is_at_stop: bool) -> Root | None:
         sides, tolerance = self._search.sides, resolution(step.t, step.h)
+        sample = partial(self.functions.sample, step)
         while any(sides.crossings(values)):
-            root, beyond, later = first_root(
-                partial(self.functions.sample, step), sides, end, values, tolerance
-            )
+            root, beyond, later = first_root(sample, sides, end, values, tolerance)
             if is_at_stop and abs(step.t - root.t) <= 2 * tolerance:
                 root = root._replace(t=step.t)
             sides.move(beyond, later)

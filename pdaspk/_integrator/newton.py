@@ -14,6 +14,7 @@ from .._linear.interface import LinearSolver
 from .._model.system import Linearization, System
 
 T = TypeVar("T")
+Conclude = Callable[[NewtonOutcome, Norms], T]
 
 
 class NonlinearSystem(Protocol):
@@ -32,25 +33,14 @@ class NonlinearSystem(Protocol):
 class Newton(Generic[T]):
     """`conclude` runs on rank 0 in the last iteration's reduction, so what follows Newton needs none of its own."""
 
-    def __init__(
-        self,
-        system: System,
-        linear: LinearSolver,
-        update: Array,
-        conclude: Callable[[NewtonOutcome, Norms], T],
-    ) -> None:
+    def __init__(self, system: System, linear: LinearSolver, update: Array, conclude: Conclude[T]) -> None:
         self._system, self._linear, self._update, self._conclude = system, linear, update, conclude
         self._test = ConvergenceTest(system.space.size, linear)
 
     def solve(self, equations: NonlinearSystem, plan: NewtonPlan) -> T:
         """Collective. Returns rank 0's conclusion on all ranks."""
-        system, linear, update, point, norms = (
-            self._system,
-            self._linear,
-            self._update,
-            equations.point,
-            equations.norms,
-        )
+        system, linear, update = self._system, self._linear, self._update
+        point, norms = equations.point, equations.norms
         self._test.begin(plan)
         returned = equations.evaluate()
         if plan.setup and (conclusion := self._set_up(point, norms, plan, returned)) is not None:
@@ -71,15 +61,13 @@ class Newton(Generic[T]):
             returned = equations.evaluate()
 
     def _set_up(self, point: Linearization, norms: Norms, plan: NewtonPlan, returned: bool) -> T | None:
-        decide, linear = self._system.collective.decide, self._linear
+        decide, linear, unfit_start = self._system.collective.decide, self._linear, self._test.unfit_start
 
         def fail_if(cause: Cause | None) -> T | None:
             return None if cause is None else self._conclude(NewtonOutcome(cause, plan.rate_factor), {})
 
         refused = not returned or not np.isfinite(point.residual).all()
-        conclusion = decide(
-            norms, (refused,), lambda sums, flags: fail_if(self._test.unfit_start(sums, *flags))
-        )
+        conclusion = decide(norms, (refused,), lambda sums, flags: fail_if(unfit_start(sums, *flags)))
         if conclusion is not None:
             return conclusion
         cause = linear.setup(point, plan.jacobian_suspect)

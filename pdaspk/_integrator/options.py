@@ -56,12 +56,11 @@ class Options:
 
     def _check_limits(self, given: dict[str, Any]) -> None:
         first_step, max_step, max_steps = map(given.get, ("first_step", "max_step", "max_steps"))
+        max_step = math.inf if max_step is None else max_step
         self.max_steps = None if max_steps is None else _checks.integer("max_steps", max_steps, 1)
         self.limits = Limits(
             first_step=None if first_step is None else _checks.positive_number("first_step", first_step),
-            max_step=math.inf
-            if max_step is None
-            else _checks.positive_number("max_step", max_step, finite=False),
+            max_step=_checks.positive_number("max_step", max_step, finite=False),
             max_order=_checks.integer("max_order", given.get("max_order", HIGHEST_ORDER), 1, HIGHEST_ORDER),
             has_constraints=self.constraints is not None,
             has_untested=self.untested is not None,
@@ -82,9 +81,7 @@ class Options:
             "first_step, max_step and max_order": self.limits,
             "max_steps": self.max_steps,
             "preset": self.given["preset"],
-            "events": [
-                (event.direction, event.terminal, event.action is None, event.reduce) for event in self.events
-            ],
+            "events": [(e.direction, e.terminal, e.action is None, e.reduce) for e in self.events],
             "initial": self.initial,
         }
         if not problem._space.distributed:

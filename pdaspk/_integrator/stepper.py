@@ -39,10 +39,8 @@ class Stepper:
 
     def begin(self, control: StepState, stop: float, has_multipliers: bool) -> None:
         """Plan the first attempt from a `control` that matches the histories. No step will pass `stop`."""
-        self.attempt = self._system.collective.broadcast(
-            self._controller.begin(control, stop, has_multipliers)
-        )
-        self._obstacle = None
+        attempt = self._controller.begin(control, stop, has_multipliers)
+        self.attempt, self._obstacle = self._system.collective.broadcast(attempt), None
 
     def step(self) -> Cause | None:
         """Take one step, or return why none can be taken."""

@@ -16,7 +16,7 @@ from .._version import __version__
 from .paths import RootIO, discard, draft_of, publish, root_writer
 from .slabs import Slabs
 
-FORMAT, VERSION = "pdaspk checkpoint", 1
+FORMAT, VERSION = "pdaspk checkpoint", 1  # Chosen: a changed format gets the next number.
 _RECORD, _DOUBLE = "record.json", np.dtype("<f8")
 
 
@@ -26,9 +26,8 @@ def write_archive(
     """Collective, and atomic. `record` is rank 0's. An array is a list of blocks of this rank's rows."""
     root_io, draft = root_writer(collective, "checkpoint", path), _Draft(path)
     slabs = Slabs(collective, space.global_shape, space.box())
-    root_io.do(
-        draft.begin, {"format": FORMAT, "format_version": VERSION, "pdaspk_version": __version__, **record}
-    )
+    stamp = {"format": FORMAT, "format_version": VERSION, "pdaspk_version": __version__}
+    root_io.do(draft.begin, stamp | record)
     for name, blocks in arrays.items():
         root_io.do(draft.begin_array, name, (sum(map(len, blocks)), *space.global_shape))
         for block in blocks:
@@ -52,9 +51,8 @@ class _Draft:
     def begin_array(self, name: str, shape: tuple[int, ...]) -> None:
         self._close_down_to(2)
         self._opened.append(self._opened[1].open(f"{name}.npy", "w", force_zip64=True))
-        npy.write_array_header_1_0(
-            self._opened[2], {"descr": _DOUBLE.str, "fortran_order": False, "shape": shape}
-        )
+        header = {"descr": _DOUBLE.str, "fortran_order": False, "shape": shape}
+        npy.write_array_header_1_0(self._opened[2], header)
 
     def add(self, values: Array) -> None:
         self._opened[2].write(values.astype(_DOUBLE, copy=False).data.cast("B"))

@@ -15,7 +15,7 @@ from .._model.system import System
 from . import signals, slurm
 from .paths import check_path
 
-# The default margin before a time limit: this share of the time there is, up to so many seconds.
+# Chosen: the default margin before a time limit: this share of the time there is, up to so many seconds.
 _MARGIN_SHARE, _LONGEST_MARGIN = 0.1, 60.0
 # How fast the memory of a slow step fades, with each step.
 _FADING = 0.95

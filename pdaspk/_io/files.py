@@ -26,10 +26,8 @@ class Files:
 
     def __init__(self, collective: Collective, given: dict[str, Any]) -> None:
         with collective.together():
-            self._output, self._checkpoint = (
-                _as(Output, given.get("output")),
-                _as(Checkpoint, given.get("checkpoint")),
-            )
+            self._output = _as(Output, given.get("output"))
+            self._checkpoint = _as(Checkpoint, given.get("checkpoint"))
             if not isinstance(progress := given.get("progress"), bool | np.bool_ | None):
                 raise TypeError(f"progress must be True, False or None, not {progress!r}")
         self._has_progress = bool(progress) and collective.rank == 0

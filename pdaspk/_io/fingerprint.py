@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from .._io.archive import Archive
 from .._model.problem import Problem
 from .._parallel.collective import Collective
+from .archive import Archive
 
-# Initial values that are computed again, on other ranks or another machine, may differ by this much:
+# Chosen: initial values that are computed again, on other ranks or another machine, may differ by this much:
 # relative to themselves, and to the largest of them.
 _RELATIVE, _OF_LARGEST = 1e-10, 1e-14
 _WORDS = {"layout": "layout", "shape": "shape", "boundary": "boundaries", "names": "names' checksum"}
@@ -43,11 +43,9 @@ def require_same_problem(archive: Archive, problem: Problem, collective: Collect
     with collective.together():
         wrong = np.flatnonzero(~np.isclose(y0, saved_y0, rtol=_RELATIVE, atol=_OF_LARGEST * largest))
         if wrong.size:
-            i = wrong[0]
-            where = problem._space.describe(i)
-            raise mismatch(
-                archive, f"it has other initial values: {where} is {saved_y0[i]}, and here {y0[i]}"
-            )
+            i, where = wrong[0], problem._space.describe(wrong[0])
+            values = f"{where} is {saved_y0[i]}, and here {y0[i]}"
+            raise mismatch(archive, f"it has other initial values: {values}")
 
 
 def mismatch(archive: Archive, difference: str) -> ValueError:

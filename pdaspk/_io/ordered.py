@@ -14,7 +14,7 @@ import os
 from pathlib import Path
 from typing import Any
 
-_SUPERBLOCK = 0
+_SUPERBLOCK = 0  # Cited: HDF5's file format specification.
 _NODE_SIGNATURE, _NODE_LEVEL = b"TREE", 5  # of a version 1 B-tree node, which indexes a dataset's chunks
 
 
@@ -31,9 +31,8 @@ class OrderedFile(io.RawIOBase):
         self._is_rehearsal = False
 
     def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
-        self._position = (
-            offset + {os.SEEK_SET: 0, os.SEEK_CUR: self._position, os.SEEK_END: self._size}[whence]
-        )
+        origins = {os.SEEK_SET: 0, os.SEEK_CUR: self._position, os.SEEK_END: self._size}
+        self._position = origins[whence] + offset
         return self._position
 
     def readinto(self, buffer: Any) -> int:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from .. import _checks
 from .._checks import Array
 from .._layout.space import Space
 from .._parallel.collective import Collective
@@ -34,8 +35,7 @@ class Output:
         if check_path("output", self.path).suffix == ".xdmf":
             raise ValueError(f"output must name the HDF5 file, not {self.path}; the XDMF file goes beside it")
         for name in ("yp", "xdmf", "overwrite"):
-            if not isinstance(getattr(self, name), bool):
-                raise TypeError(f"{name} must be True or False, not {getattr(self, name)!r}")
+            _checks.flag(name, getattr(self, name))
         if self.fields is not None:
             object.__setattr__(self, "fields", _field_list(self.fields))
 

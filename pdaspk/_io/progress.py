@@ -12,7 +12,7 @@ from .._integrator.state import Monitor
 log = logging.getLogger("pdaspk.progress")
 log.setLevel(logging.INFO)  # Nothing is logged here unless it was asked for.
 
-_BAR_SECONDS, _BAR_WIDTH = 0.1, 20
+_BAR_SECONDS, _BAR_WIDTH = 0.1, 20  # Chosen for the reader, as are those below.
 # Lines begin often and grow rarer, so that a log of any length stays readable.
 _FIRST_PAUSE, _PAUSE_GROWTH, _LONGEST_PAUSE = 5.0, 1.5, 600.0
 

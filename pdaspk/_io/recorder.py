@@ -35,24 +35,27 @@ class Recorder(Monitor):
         self._schedule, self._times = Schedule(self._wanted, self._direction, None), list[float]()
 
     @cached_property
-    def _states(self) -> Array:
+    def _states(self) -> list[Array]:
         """y and yp, with a spare row for the last. Made late, to reuse the memory of the search for initial values."""
-        return np.empty((2, len(self._times) + len(self._wanted) + 1, self._n))
+        return [np.empty((len(self._times) + len(self._wanted) + 1, self._n)) for _ in range(2)]
 
     def resume(self, passed: float | None, times: list[float], y: Array, yp: Array) -> None:
         """Go on from the states that a checkpoint has kept."""
         self._schedule, self._times = Schedule(self._wanted, self._direction, passed), list(times)
-        self._states[0, : len(times)], self._states[1, : len(times)] = y, yp
+        self._states[0][: len(times)], self._states[1][: len(times)] = y, yp
 
     def reached(self, integrator: Integrator, t: float) -> None:
         for time in self._schedule.take_until(t):
-            integrator.history.last.evaluate(time, *self._states[:, len(self._times)])
+            self._fill_next(integrator.history.last, time)
             self._times.append(time)
 
     def arrays(self, step: Interpolant, last: float | None) -> tuple[Array, Array, Array]:
         """t, and flat y and yp, so far; then the state at `last`, unless that is None or there already."""
         times = list(self._times)
         if last is not None and times[-1:] != [last]:
-            step.evaluate(last, *self._states[:, len(times)])
+            self._fill_next(step, last)
             times.append(last)
-        return np.array(times, dtype=float), self._states[0, : len(times)], self._states[1, : len(times)]
+        return np.array(times, dtype=float), self._states[0][: len(times)], self._states[1][: len(times)]
+
+    def _fill_next(self, step: Interpolant, t: float) -> None:
+        step.evaluate(t, *(rows[len(self._times)] for rows in self._states))

@@ -55,14 +55,8 @@ def left_out() -> Iterator[None]:
 def whereabouts() -> dict[str, Any]:
     """This process's rank and host, and the processors that it may use."""
     cpus = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else range(os.cpu_count() or 1)
-    world, host = MPI.COMM_WORLD, MPI.Get_processor_name()
-    return {
-        "rank": world.rank,
-        "world": world.size,
-        "host": host,
-        "cpus": sorted(cpus),
-        "quota": _processor_quota(),
-    }
+    world, host, quota = MPI.COMM_WORLD, MPI.Get_processor_name(), _processor_quota()
+    return {"rank": world.rank, "world": world.size, "host": host, "cpus": sorted(cpus), "quota": quota}
 
 
 def _processor_quota() -> int | None:

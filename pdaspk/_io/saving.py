@@ -44,9 +44,7 @@ def save(integrator: Integrator, path: Path, recorder: Recorder, writer: "Writer
             "history": {"t": step.t, "h": step.h, "order": step.order, "spans": step.spans},
             "controller": state.control and asdict(state.control),
             "course": {**course, "halt": state.halt, "watcher": state.search and asdict(state.search)},
-            "events": [
-                {"t": event.t, "index": event.index, "direction": event.direction} for event in state.events
-            ],
+            "events": [{"t": e.t, "index": e.index, "direction": e.direction} for e in state.events],
             "kept_times": times.tolist(),
             "stats": dict(system.report()),
             "linear": state.linear,
@@ -71,14 +69,9 @@ def load(integrator: Integrator, archive: Archive, recorder: Recorder, is_asked_
     """Collective. Put a new run where the checkpoint's was."""
     record, system, options = archive.record, integrator.system, integrator.options
     _require_reach(options, archive)
-    state, times, saved = (
-        _state(archive, system.space.shape, options.end),
-        record["kept_times"],
-        record["history"],
-    )
-    recorder.resume(
-        state.passed, times, archive.read("kept_y", len(times)), archive.read("kept_yp", len(times))
-    )
+    state = _state(archive, system.space.shape, options.end)
+    times, saved = record["kept_times"], record["history"]
+    recorder.resume(state.passed, times, *(archive.read(name, len(times)) for name in ("kept_y", "kept_yp")))
     phi = archive.read("history", record["settings"]["max_order"] + 1)
     system.resume_counts(record["stats"])
     note_resumption()
@@ -89,9 +82,8 @@ def load(integrator: Integrator, archive: Archive, recorder: Recorder, is_asked_
             f"{count} event action(s) ran before the checkpoint. What they did to y is saved; if they "
             "changed the model, restore that from Solver.result().events before stepping"
         )
-    if (
-        not is_asked_for
-    ):  # A checkpoint knows nothing of changes to the residual, so using one is never silent.
+    # A checkpoint knows nothing of changes to the residual, so using one is never silent.
+    if not is_asked_for:
         what = "has ended already" if state.status in ("finished", "event") else "goes on"
         message = f"the run in {archive.path} {what} at t = {state.t}; delete that file to start afresh"
         settings, _ = describe(options, system)

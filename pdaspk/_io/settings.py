@@ -10,17 +10,17 @@ from .. import _checks
 from .._checks import Array
 from .._initial.options import Initial
 from .._integrator.options import Options
-from .._io.archive import Archive
-from .._io.output import Output
 from .._linear.direct import Direct
 from .._linear.krylov import Krylov
 from .._model.system import System
 from .._version import __version__
+from .archive import Archive
+from .output import Output
 
 PER_UNKNOWN = "per unknown"
 # Objects of these classes are saved as their arguments, if those are plain.
 _CLASSES = {kind.__name__: kind for kind in (Direct, Krylov, Initial)}
-_LONGEST_TEXT = 100
+_LONGEST_TEXT = 100  # Chosen: the settings must fit in a row of the output file.
 
 
 def describe(options: Options, system: System) -> tuple[dict[str, Any], dict[str, Array]]:
@@ -77,10 +77,8 @@ def saved_keywords(archive: Archive, overrides: dict[str, Any]) -> dict[str, Any
         elif value == PER_UNKNOWN:
             (values,) = archive.read(name)
             saved[name] = values != 0 if name == "exclude_from_error" else values
-    if record["output"] is not None and "output" not in overrides:
-        saved["output"] = Output(
-            archive.path.parent / record["output"]["path"], **record["output"]["choices"]
-        )
+    if (output := record["output"]) is not None and "output" not in overrides:
+        saved["output"] = Output(archive.path.parent / output["path"], **output["choices"])
     keywords = saved | overrides
     start, end = _checks.time_span(keywords["t_span"])
     first, last = record["settings"]["t_span"]

@@ -9,7 +9,7 @@ from .._checks import Array
 from .._parallel.collective import Collective
 
 Box = tuple[slice, ...]
-SLAB_VALUES = 2**17  # one mebibyte
+SLAB_VALUES = 2**17  # Chosen: one mebibyte, which bounds what rank 0 holds.
 
 
 def slab_shape(shape: tuple[int, ...]) -> tuple[int, ...]:

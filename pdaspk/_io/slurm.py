@@ -9,15 +9,14 @@ import time
 from functools import cache
 
 log = logging.getLogger("pdaspk")
-_SECONDS_FOR_SQUEUE = 10.0
+_SECONDS_FOR_SQUEUE = 10.0  # Chosen: a busy controller must not hold up the job.
 
 
 def seconds_left() -> float:
     """Infinite outside a job, and if SLURM does not say."""
     job, end = os.environ.get("SLURM_JOB_ID", ""), os.environ.get("SLURM_JOB_END_TIME", "")
-    left = (
-        int(end) if end.isdecimal() else _end_by_squeue(job) if job.isdecimal() else math.inf
-    ) - time.time()
+    limit = int(end) if end.isdecimal() else _end_by_squeue(job) if job.isdecimal() else math.inf
+    left = limit - time.time()
     return left if left > 0 else math.inf  # A job that outlives its limit has had it raised.
 
 

@@ -14,7 +14,7 @@ from .ordered import OrderedFile
 from .paths import publish
 from .slabs import Box, slab_shape, slabs_of
 
-FORMAT, VERSION = "pdaspk output", 1
+FORMAT, VERSION = "pdaspk output", 1  # Chosen: a changed format gets the next number.
 _TEXT = h5py.string_dtype()
 _LISTS = {
     "settings": np.dtype("S2048"),
@@ -24,7 +24,7 @@ _LISTS = {
 }
 # `t` grows last, so a row that it has is there in the others.
 _GROWING = ("y", "yp", *_LISTS)
-_PAGE_BYTES, _SMALL_CHUNK_VALUES = 4096, 4096
+_PAGE_BYTES, _SMALL_CHUNK_VALUES = 4096, 4096  # Chosen: the usual page, and chunks of 32 kB.
 _HDF5_OPTIONS = {
     "libver": "earliest",  # what OrderedFile knows, and every HDF5 reads
     "rdcc_nbytes": 0,

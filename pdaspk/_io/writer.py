@@ -23,7 +23,7 @@ from .settings import summary
 from .store import Store, open_to_read
 from .xdmf import write_xdmf, xdmf_path
 
-# Step sizes wait for the next output, or for this long.
+# Chosen: step sizes wait for the next output, or for this long.
 _SECONDS_BETWEEN_REPORTS = 2.0
 # The XDMF file is written whole, so it is brought up to date only as often as this share of the time allows.
 _XDMF_SHARE = 0.02
@@ -162,12 +162,8 @@ class Writer(Monitor):
         return True, uuid.uuid4().hex, {"t": 0, "steps": 0, "events": 0}
 
     def _create(self) -> None:
-        root_io, store = self._root_io, self._store
-        attributes = {
-            "pdaspk_version": __version__,
-            "layout": self._system.space.kind,
-            "identity": self._identity,
-        }
+        root_io, store, layout = self._root_io, self._store, self._system.space.kind
+        attributes = {"pdaspk_version": __version__, "layout": layout, "identity": self._identity}
         root_io.do(store.begin, attributes, self._selection.slabs.shape, self._states, self._system.report())
         self._write_labels()
         if self._grid is not None:

@@ -9,7 +9,7 @@ from .._parallel.jit import kernel
 from .._parallel.runtime import PETSc
 from .patterns import Pattern
 
-_SMALLEST_ROW = 1e-300
+_SMALLEST_ROW = 1e-300  # Derived: below this, a row's scale would come close to overflow.
 
 
 class Assembly:

@@ -15,13 +15,11 @@ from .._layout.vectors import pseudorandom
 from .colored import ColoredDifferences
 from .patterns import Pattern
 
-_SUSPICIOUS = 1e-4  # of the sum of a row's terms
-_ROUNDOFFS = 100.0
-_TIMES_THE_UNREST = 30.0
-_SUSPECTS = 3
-_WRONG = 0.05  # of an entry
-_LENGTHS = (1.0, -1.0, 30.0, -30.0)
-_LONG_STEP = 1e-4
+# Tuned on tests/jacobian. A row is a suspect if it is off by this share of its terms, and by this many roundoffs or
+# this many times its change between two equal calls. So many suspects are pursued.
+_SUSPICIOUS, _ROUNDOFFS, _TIMES_THE_UNREST, _SUSPECTS = 1e-4, 100.0, 30.0, 3
+# An entry is wrong if it is this share beyond the differences over these increments, or over this share of y.
+_WRONG, _LENGTHS, _LONG_STEP = 0.05, (1.0, -1.0, 30.0, -30.0), 1e-4
 
 
 class Finding(NamedTuple):
@@ -46,9 +44,8 @@ class Check:
         sizes = np.abs(values * np.append(colored.base[0], 0.0)[self._positions])
         self._noise = _ROUNDOFFS * ROUNDOFF * (np.bincount(rows, sizes, n) + np.abs(colored.reference))
         error = np.abs(colored.change(self._factors) - np.bincount(rows, terms, n))
-        excess = error / (
-            _SUSPICIOUS * np.bincount(rows, np.abs(terms), n) + self._noise + np.finfo(float).tiny
-        )
+        allowed = _SUSPICIOUS * np.bincount(rows, np.abs(terms), n) + self._noise
+        excess = error / (allowed + np.finfo(float).tiny)
         suspects = np.flatnonzero((excess > 1) & ~skipped)
         suspects = suspects[np.argsort(-excess[suspects], kind="stable")]
         count = colored.most(min(len(suspects), _SUSPECTS))
@@ -96,10 +93,8 @@ class Check:
         return slice(0, 0) if row is None else slice(*self._pattern.indptr[row : row + 2])
 
     def _predicted(self, row: int, moves: Mask) -> float:
-        positions = self._positions[self._entries(row)]
-        return float(
-            self._values[self._entries(row)] @ (self._direction * np.append(moves, False))[positions]
-        )
+        entries, direction = self._entries(row), self._direction * np.append(moves, False)
+        return float(self._values[entries] @ direction[self._positions[entries]])
 
     def _error(self, row: int | None, moves: Mask) -> float:
         change = self._colored.change(self._factors * moves)
@@ -126,17 +121,8 @@ class Check:
         space, collective = self._colored.space, self._colored.collective
         mine: tuple = ()
         if row is not None:
-            mine = (
-                space.describe(row),
-                int(self._colored.indices[moves.argmax()]),
-                stated,
-                float(measured),
-            )
+            mine = space.describe(row), int(self._colored.indices[moves.argmax()]), stated, float(measured)
         equation, index, stated, measured = collective.largest(mine)
         owned = index - space.offset
-        return Finding(
-            equation,
-            collective.largest(space.describe(owned) if 0 <= owned < space.n else ""),
-            stated,
-            measured,
-        )
+        unknown = collective.largest(space.describe(owned) if 0 <= owned < space.n else "")
+        return Finding(equation, unknown, stated, measured)

@@ -19,12 +19,11 @@ from .._model.system import Linearization, System
 from .._parallel.jit import kernel
 from .._parallel.runtime import MPI
 from .differences import FiniteDifferences
-from .increments import COARSE, ENLARGED, FORMULAS, HYBRID, NONE_HELD, increments
+from .increments import COARSE, ENLARGED, FORMULAS, HYBRID, increments
 from .patterns import Pattern
 
-# With no layout, ranks share out a sweep of this many calls, or one that takes this long.
-_CALLS_WORTH_SHARING = 32
-_SECONDS_WORTH_SHARING = 2e-4
+# Chosen: with no layout, ranks share out a sweep of this many calls, or one this long. No result depends on it.
+_CALLS_WORTH_SHARING, _SECONDS_WORTH_SHARING = 32, 2e-4
 
 
 class Plan:
@@ -71,10 +70,8 @@ class ColoredDifferences:
 
     def aim(self, point: Linearization, enlarged: bool = False, sign: float = 1.0) -> None:
         """Collective. Prepare to take differences at `point`."""
-        formula, held = (
-            ENLARGED if enlarged else self._formula,
-            NONE_HELD if point.held is None else point.held,
-        )
+        formula = ENLARGED if enlarged else self._formula
+        held = np.zeros(0, dtype=bool) if point.held is None else point.held
         self.cj, shift = float(point.cj), self._owned_shift
         self._has_coarse = increments(
             formula, sign, point.y, point.yp, point.weights, float(point.h), self.cj, held, shift
@@ -98,7 +95,7 @@ class ColoredDifferences:
         with self.system.forgiving(self.transport, Exception):
             self.reference = self.value(0.0)
             change = self.change(1.0)
-        return not self.collective.any(not np.isfinite(change).all())
+        return self.collective.all(np.isfinite(change).all())
 
     def forgiving(self) -> AbstractContextManager[None]:
         return self.system.forgiving(self.transport)
@@ -155,7 +152,7 @@ class ColoredDifferences:
             self.aim(point, enlarged, sign)
             self.sweep(plan)
             finite = _divide(plan.changes, plan.places, pattern.positions, self.shift, self.cj, values)
-            if not self.collective.any(not finite):
+            if self.collective.all(finite):
                 return True
         return False
 
@@ -205,10 +202,8 @@ class ColoredDifferences:
         if size == 1 or self.space.distributed or count < 2:
             return [0, count]
         each = self.system.clock.seconds["residual"] / max(self.system.stats.residuals, 1)
-        is_worth_it = count >= _CALLS_WORTH_SHARING or self.collective.any(
-            count * each > _SECONDS_WORTH_SHARING
-        )
-        if is_worth_it and self._calls_are_independent:
+        is_slow = count * each > _SECONDS_WORTH_SHARING
+        if (count >= _CALLS_WORTH_SHARING or self.collective.any(is_slow)) and self._calls_are_independent:
             return [-(-rank * count // size) for rank in range(size + 1)]
         return [0, count]
 

@@ -6,7 +6,7 @@ from .._checks import Indices
 from .._parallel.jit import kernel
 from .patterns import Pattern
 
-# If rows are this full on average, colouring would take long and save few calls.
+# Chosen: if rows are this full on average, colouring would take long and save few calls.
 _FULL_SHARE = 0.5
 
 

@@ -13,23 +13,20 @@ from .._layout.vectors import pseudorandom
 from .._parallel.runtime import MPI
 from .colored import ColoredDifferences, Plan
 
-_PIECES = 4
-_TOLERANCE = 3e-3
-_DIRECTIONS = 3
-# A long sum rounds coarsely.
-_MAGNIFICATION = 16.0
-_CALLS_WORTH_A_WARNING = 100
+# Tuned on tests/jacobian. A run is cut into so many pieces, until the entries predict differences in so many
+# directions to this tolerance. The increments are magnified, because a long sum rounds coarsely.
+_PIECES, _DIRECTIONS, _TOLERANCE, _MAGNIFICATION = 4, 3, 3e-3, 16.0
+_CALLS_WORTH_A_WARNING = 100  # Chosen.
 
 
 class DenseRows:
     def __init__(self, colored: ColoredDifferences, rows: Mask) -> None:
         """Collective."""
         self._colored, self.rows = colored, np.flatnonzero(rows)
-        own = self.rows + colored.space.offset
+        self._own = own = self.rows + colored.space.offset
         # An equation's own unknown is often unlike the rest, and changes with cj. It is measured each time.
-        self._own = (
-            np.concatenate(colored.collective.comm.allgather(own)) if colored.space.distributed else own
-        )
+        if colored.space.distributed:
+            self._own = np.concatenate(colored.collective.comm.allgather(own))
         self._others = ~np.isin(colored.indices, self._own) & (colored.indices >= 0)
         self._run, self._runs, self._values = 1, np.zeros(0, dtype=np.int64), np.zeros((len(own), 0))
         self._warned = False
@@ -61,23 +58,19 @@ class DenseRows:
         return np.concatenate([self._own, columns[kept]]), np.hstack([own_values, values])
 
     def _refine(self, trials: list[tuple[Array, Array]]) -> None:
-        colored = self._colored
+        collective, size = self._colored.collective, self._colored.space.size
         self._run, self._runs = 1, np.zeros(1, dtype=np.int64)
-        while self._run < colored.space.size:
+        while self._run < size:
             self._run *= _PIECES
         while True:
             values = self._measure(self._groups(), len(self._runs))
             in_use = self._sum((values != 0).sum(axis=0).astype(float)) > 0
             self._runs, self._values = self._runs[in_use], values[:, in_use]
-            if (
-                self._run == 1
-                or colored.collective.any(not np.isfinite(values).all())
-                or self._predicts(trials)
-            ):
+            if self._run == 1 or not collective.all(np.isfinite(values).all()) or self._predicts(trials):
                 return
             self._run //= _PIECES
             runs = (self._runs[:, None] * _PIECES + np.arange(_PIECES)).ravel()
-            self._runs = runs[runs * self._run < colored.space.size]
+            self._runs = runs[runs * self._run < size]
 
     def _groups(self) -> Indices:
         return np.where(self._others, _find(self._runs, self._keys // self._run), -1)
@@ -94,7 +87,7 @@ class DenseRows:
         for direction, observed in trials:
             errors = errors + (self._values @ self._by_group(direction, groups, count) - observed) ** 2
             sizes = sizes + self._values**2 @ self._by_group(direction**2, groups, count)
-        return not self._colored.collective.any(not np.all(errors <= _TOLERANCE**2 * sizes))
+        return self._colored.collective.all(np.all(errors <= _TOLERANCE**2 * sizes))
 
     def _by_group(self, values: Array, groups: Indices, count: int) -> Array:
         owned = self._colored.space.owned_positions()

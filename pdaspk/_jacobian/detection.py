@@ -17,18 +17,17 @@ from .colored import ColoredDifferences
 from .coloring import color
 from .patterns import Pattern, entry_limit
 
-_PIECES = 4
-_WIDTH_TO_PROBE_SINGLY = 100
-_JITTER = 1e-2
-# Enlarges the increments of a Jacobian, so that weak couplings show above rounding.
-_MAGNIFICATION = 64.0
-_SAMPLES = 16
+# Tuned on tests/jacobian. Blocks are cut into so many pieces, unless there are so few columns that each can have its
+# own call. Dense rows are sought in a sample of so many columns.
+_PIECES, _WIDTH_TO_PROBE_SINGLY, _SAMPLES = 4, 100, 16
+# The relative distance to a random point; and the factor on increments that lifts weak couplings above rounding.
+_JITTER, _MAGNIFICATION = 1e-2, 64.0
 
 
 def aim_nearby(colored: ColoredDifferences, point: Linearization) -> None:
     """Collective. Aim at a random point near `point`, where couplings that vanish by accident do not.
 
-    FiniteDifferences go from there back towards `point`, so they stay within any bounds that both ends respect.
+    The differences go from there back towards `point`, so they stay within any bounds that both ends respect.
     """
     colored.aim(point)
     start, exists = colored.base.copy(), colored.indices >= 0
@@ -52,9 +51,8 @@ def aim_here(colored: ColoredDifferences, point: Linearization) -> None:
     """Collective. Aim at `point` itself, to see the couplings that are at work there."""
     for magnification in (_MAGNIFICATION, 1.0):
         colored.aim(point)
-        if colored.rebase(
-            colored.base, colored.shift * (magnification * (1 + pseudorandom(colored.indices, 1)) / 2)
-        ):
+        factors = magnification * (1 + pseudorandom(colored.indices, 1)) / 2
+        if colored.rebase(colored.base, colored.shift * factors):
             return
 
 

@@ -39,7 +39,7 @@ class FiniteDifferences:
     def evaluate(self) -> bool:
         """Say whether F is finite on all ranks."""
         returned = self.system.evaluate(self.t, self.y, self.yp, self.residual, self._term)
-        return not self.collective.any(not returned or not np.isfinite(self.residual).all())
+        return self.collective.all(returned and np.isfinite(self.residual).all())
 
     def change(self, dy: Array | None = None, dyp: Array | None = None, t: float | None = None) -> Array:
         """F(t, y + dy, y' + dyp) - F, for one or both of these changes, whose arrays are used up."""
@@ -81,14 +81,16 @@ class FiniteDifferences:
         return (natural_numbers(space)[space.owned_positions()] % _PERIOD).astype(np.int16)
 
 
+def differences_at(system: System, point: Linearization) -> FiniteDifferences:
+    return FiniteDifferences(system, point.t, point.y, point.yp, point.residual)
+
+
 def lumped_mass(system: System, point: Linearization) -> Array:
     """Collective. The row sums of dF/dy'; not finite if the residual refuses. Zero at cj = 0, where they drop out."""
     if not point.cj:
         return np.zeros(system.space.n)
     increments = point.cj * point.weights + math.copysign(ROOT_ROUNDOFF, point.cj) * np.abs(point.yp)
-    mass = FiniteDifferences(system, point.t, point.y, point.yp, point.residual).change(
-        None, increments.copy()
-    )
+    mass = differences_at(system, point).change(None, increments.copy())
     mass /= increments
     return mass
 

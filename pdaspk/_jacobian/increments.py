@@ -2,23 +2,20 @@
 
 import math
 
-import numpy as np
-
 from .._checks import Array, Mask
 from .._control.rules import ROUNDOFF
 from .._parallel.jit import kernel
 
+# Cited: the classic formula is DASSL's, and the floored one DASKR's. The other two are ours.
 CLASSIC, FLOORED, HYBRID, ENLARGED = range(4)
 FORMULAS = {"classic": CLASSIC, "floored": FLOORED, "hybrid": HYBRID}
-COARSE = 0.01
-NONE_HELD = np.zeros(0, dtype=bool)
 
-ROOT_ROUNDOFF = math.sqrt(ROUNDOFF)
-_SHARE_OF_WEIGHT = 1e-3
-# An increment this many roundoffs of the largest unknown keeps three digits when the two are added.
-_ROUNDOFFS_TO_BE_SEEN = 1e3
-_ENLARGEMENT = 1e3
+ROOT_ROUNDOFF = math.sqrt(ROUNDOFF)  # Derived: it balances the errors of truncation and rounding.
 SMALLEST_FIELD_INCREMENT = 0.01  # of the weight, for a reaction's blocks. Cited: DASKR's.
+# Derived: an increment this many roundoffs of the largest unknown keeps three digits when the two are added.
+_ROUNDOFFS_TO_BE_SEEN = 1e3
+# Tuned on tests/jacobian: the least share of the weight, the factor on a second try, and the share of y that is coarse.
+_SHARE_OF_WEIGHT, _ENLARGEMENT, COARSE = 1e-3, 1e3, 0.01
 
 
 @kernel

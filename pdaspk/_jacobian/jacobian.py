@@ -19,11 +19,11 @@ from .patterns import Banded, Columns, Pattern, SparseRows
 from .sparsity import ColoredPattern, extended, find_pattern
 from .supplied import Supplied, positions_of
 
-# Many colours deserve a warning if few rows cause them, and very many always do.
+# Chosen: many colours deserve a warning if few rows cause them, and very many always do.
 _MANY_COLORS, _VERY_MANY_COLORS = 100, 500
-# On a Grid the first repair widens the stencil, and the second looks beyond it.
+# Derived: on a Grid the first repair widens the stencil, and the second looks beyond it.
 _REPAIRS = 2
-# Larger problems pay for a second sweep only once Newton's method has had trouble.
+# Tuned on Robertson's problem and the food web. Larger problems pay for a second sweep only after trouble.
 _SIZE_TO_EXTRAPOLATE = 200
 
 
@@ -46,10 +46,8 @@ class Jacobian:
 
     def __init__(self, system: System, transport: UserFunction | None = None) -> None:
         self._system, self._collective, self._space = system, system.collective, system.space
-        self._transport, self.is_supplied = (
-            transport,
-            transport is None and system.problem.jacobian is not None,
-        )
+        self._transport = transport
+        self.is_supplied = transport is None and system.problem.jacobian is not None
         self.rows = SparseRows(Pattern.of([], []), np.zeros(0))
         self.is_stored = False  # The last `evaluate` worked.
         self._assembly: Assembly | None = None
@@ -90,14 +88,11 @@ class Jacobian:
                 "jacobian that leaves out the weak couplings"
             )
         self._was_suspect |= jacobian_suspect
-        left = system.clock.switch("jacobian")
-        try:
+        with system.clock.phase("jacobian"):
             worked = self._call_supplied(point) if self.is_supplied else self._difference(point, enlarged)
             if worked and (jacobian_suspect or self._is_first) and system.rules.check_jacobian:
                 self._is_first = False
                 worked = self._check(point, enlarged)
-        finally:
-            system.clock.switch(left)
         self.is_stored = worked
         return None if worked else Cause.REFUSED
 
@@ -106,11 +101,8 @@ class Jacobian:
 
         That happens in the search for initial values, where F can be huge beside the guess's tolerances.
         """
-        is_repeat = (
-            jacobian_suspect and point.t == self._last_time and self._system.rules.increment == "hybrid"
-        )
-        self._last_time = point.t
-        return self.evaluate(point, jacobian_suspect, enlarged=is_repeat)
+        is_repeat, self._last_time = jacobian_suspect and point.t == self._last_time, point.t
+        return self.evaluate(point, jacobian_suspect, is_repeat and self._system.rules.increment == "hybrid")
 
     def assembly(self) -> Assembly:
         """How the entries add up to rows with global columns. A new one, on all ranks, after any pattern changes."""
@@ -189,10 +181,9 @@ class Jacobian:
         indices, block = self._dense.evaluate()
         positions = positions_of(Columns(self._space, colored.indices), indices)
         rows, places = np.nonzero(block)
-        self._store(
-            SparseRows(pattern, values).plus(self._dense.rows[rows], positions[places], block[rows, places])
-        )
-        return not self._collective.any(not np.isfinite(block).all())
+        dense = self._dense.rows[rows], positions[places], block[rows, places]
+        self._store(SparseRows(pattern, values).plus(*dense))
+        return self._collective.all(np.isfinite(block).all())
 
     def _check(self, point: Linearization, enlarged: bool) -> bool:
         """Repair a detected pattern, or warn about the user's. Says whether the values are still good."""

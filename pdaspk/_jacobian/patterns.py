@@ -11,9 +11,8 @@ from .._layout.boxes import fold
 from .._layout.space import Space
 from .._model.problem import Problem
 
-_ENTRIES_ALWAYS_ALLOWED = 2**24
-_ENTRIES_ALLOWED_PER_ROW = 300
-_MOST_DECLARED_ENTRIES = 2**27
+# Chosen: limits on a rank's memory, for a pattern that is detected, and for one that the user declares.
+_ENTRIES_ALWAYS_ALLOWED, _ENTRIES_ALLOWED_PER_ROW, _MOST_DECLARED_ENTRIES = 2**24, 300, 2**27
 
 
 @dataclass(frozen=True)

@@ -21,14 +21,10 @@ from .patterns import (
 )
 from .stencil import Stencil
 
-# Up to this many unknowns, detection would cost more calls than it saves.
-_ALWAYS_DENSE = 30
-_NEARLY_FULL = 0.7
-_MOST_DENSE_ROWS = 32
-# A row is dense if it has this share of the columns, and is long or far fuller than the others.
-_DENSE_SHARE = 0.25
-_DENSE_LENGTH = 100
-_TIMES_THE_OTHERS = 10
+# Tuned on tests/jacobian. Up to this many unknowns, or with rows this full, detection costs more calls than it saves.
+_ALWAYS_DENSE, _NEARLY_FULL = 30, 0.7
+# A row is dense if it has this share of the columns, and is this long or this much fuller than others. So many may be.
+_DENSE_SHARE, _DENSE_LENGTH, _TIMES_THE_OTHERS, _MOST_DENSE_ROWS = 0.25, 100, 10, 32
 
 
 class ColoredPattern(NamedTuple):
@@ -73,9 +69,7 @@ def extended(colored: ColoredDifferences, point: Linearization, old: ColoredPatt
                 return _of_stencil(colored, old.stencil, old.dense_rows)
         dense = old.dense_rows | _standing_out(sample_rows(colored))
         found = detect(colored, dense)
-    return (
-        None if found is None else _colored(colored, found.union(old.pattern, colored.space.n_local), dense)
-    )
+    return found and _colored(colored, found.union(old.pattern, colored.space.n_local), dense)
 
 
 def _detected(colored: ColoredDifferences, far: Mask) -> ColoredPattern | None:

@@ -12,8 +12,11 @@ from .colored import ColoredDifferences
 from .coloring import color
 from .patterns import Pattern, entry_limit
 
-_LATTICES_PER_PERIOD = 6
-_PERIODS_TRIED = 8
+_LATTICES_PER_PERIOD, _PERIODS_TRIED = 6, 8  # Tuned on the stencils of tests/jacobian.
+
+
+def offsets_within(halo: int, dimensions: int) -> Indices:
+    return np.array(list(itertools.product(range(-halo, halo + 1), repeat=dimensions)))
 
 
 class Stencil:
@@ -24,9 +27,7 @@ class Stencil:
         space, grid = colored.space, colored.space.grid
         self._halo, self._fields = grid.halo, space.field_count
         self._box, self._haloed = space.shape[: len(grid.shape)], space.local_shape[: len(grid.shape)]
-        self.offsets = np.array(
-            list(itertools.product(range(-grid.halo, grid.halo + 1), repeat=len(grid.shape)))
-        )
+        self.offsets = offsets_within(grid.halo, len(grid.shape))
         self.couplings = np.zeros((self._fields, len(self.offsets), self._fields), dtype=bool)
 
     def detect(self, skipped: Mask) -> None:
@@ -83,9 +84,7 @@ class Stencil:
                 break
         assert best is not None
         table, slopes = best
-        places = np.ix_(
-            *(np.arange(length) * slope for length, slope in zip(self._haloed, slopes, strict=True))
-        )
+        places = np.ix_(*(np.arange(n) * slope for n, slope in zip(self._haloed, slopes, strict=True)))
         return table[sum(places) % len(table)].ravel()
 
     def _lattices(self) -> Iterator[tuple[int, Indices]]:

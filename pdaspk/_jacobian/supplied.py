@@ -46,7 +46,7 @@ class Supplied:
             still, slopes = parts[1]
             is_held = np.append(held, False)[np.minimum(still.positions, len(held))]
             rows = rows.plus(still.rows(), still.positions, -slopes * is_held)
-        return None if collective.any(not np.isfinite(rows.values).all()) else rows
+        return rows if collective.all(np.isfinite(rows.values).all()) else None
 
     def _call(self, t: float, cj: float) -> Any:
         return self._jacobian.call(self._system.user_time(t), *self._system.seen, cj)
@@ -59,9 +59,8 @@ class Supplied:
                 f"jacobian must return real numbers, as an array or a SciPy matrix, not {matrix.dtype}"
             )
         if matrix.shape != self._shape and not (self._shape == (1, 1) and matrix.size == 1):
-            columns = (
-                "entry of y with its halo" if self._system.space.grid else "unknown of the whole problem"
-            )
+            is_grid = self._system.space.grid is not None
+            columns = "entry of y with its halo" if is_grid else "unknown of the whole problem"
             raise ValueError(
                 f"jacobian must return shape {self._shape}, not {matrix.shape}: "
                 f"a row for each equation of this rank, and a column for each {columns}"

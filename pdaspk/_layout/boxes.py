@@ -52,10 +52,8 @@ def _box_counts(shape: tuple[int, ...], ranks: int) -> tuple[int, ...]:
     """Use as many ranks as fit, with the least surface. Ties go to early axes, which keeps rows long."""
 
     def surface(counts: tuple[int, ...]) -> tuple[int, tuple[int, ...]]:
-        area = sum(
-            (count - 1) * math.prod(shape) // length for count, length in zip(counts, shape, strict=True)
-        )
-        return area, counts[::-1]
+        cuts = zip(counts, shape, strict=True)
+        return sum((count - 1) * math.prod(shape) // length for count, length in cuts), counts[::-1]
 
     while not (fitting := list(_factorisations(ranks, shape))):
         ranks -= 1

@@ -162,9 +162,8 @@ class GridSpace(Space):
 def row_starts(lengths: tuple[int, ...], halo: int) -> Indices:
     """Where each row of a box begins, in the flattened box with its halo."""
     rows = np.ix_(*(np.arange(halo, halo + length) for length in lengths[:-1]), np.array([halo]))
-    return np.ravel(np.ravel_multi_index(rows, [max(length + 2 * halo, 1) for length in lengths])).astype(
-        np.int64
-    )
+    haloed = [max(length + 2 * halo, 1) for length in lengths]
+    return np.ravel(np.ravel_multi_index(rows, haloed)).astype(np.int64)
 
 
 def ghost_points(

@@ -13,19 +13,12 @@ class Fetcher:
     """A fixed plan for fetching entries from the ranks that own them: a PETSc star forest."""
 
     def __init__(
-        self,
-        resources: Resources,
-        length: int,
-        owners: Indices,
-        sources: Indices,
-        targets: Indices | None = None,
+        self, resources: Resources, n: int, owners: Indices, sources: Indices, targets: Indices | None = None
     ) -> None:
-        """Collective. Entry `targets[i]` here is to get entry `sources[i]` of the `length` on rank `owners[i]`."""
+        """Collective. Entry `targets[i]` here is to get entry `sources[i]` of the `n` on rank `owners[i]`."""
         remote = np.stack([owners, sources], axis=1).astype(PETSc.IntType)
         self.forest = resources.keep(PETSc.SF().create(resources.comm))
-        self.forest.setGraph(
-            length, None if targets is None else targets.astype(PETSc.IntType), remote.ravel()
-        )
+        self.forest.setGraph(n, None if targets is None else targets.astype(PETSc.IntType), remote.ravel())
         self.forest.setUp()
 
     def __call__(self, source: Array, target: Array) -> None:
@@ -63,13 +56,9 @@ class Halo:
         sources = fetch(resources, offsets, owned_positions, ghost_indices).astype(np.int64)
         lengths = np.array(resources.comm.allgather(n_local))
         layer = np.arange(layers)[:, None]
-        self._fetch = Fetcher(
-            resources,
-            layers * n_local,
-            np.tile(owners, layers),
-            (sources + layer * lengths[owners]).ravel(),
-            (ghost_positions + layer * n_local).ravel(),
-        )
+        sources = (sources + layer * lengths[owners]).ravel()
+        targets = (ghost_positions + layer * n_local).ravel()
+        self._fetch = Fetcher(resources, layers * n_local, np.tile(owners, layers), sources, targets)
         remote = owners[owners != resources.comm.rank]
         self.messages, self.entries = len(np.unique(remote)), layers * len(remote)
 

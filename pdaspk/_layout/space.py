@@ -9,8 +9,6 @@ from .. import _checks
 from .._checks import Array, Indices, Mask
 from .._parallel.runtime import MPI
 
-_NO_INDICES = np.zeros(0, dtype=np.int64)
-
 
 class Space:
     """How the unknowns are numbered. This base class is the layout `None`: every rank has them all.
@@ -33,7 +31,7 @@ class Space:
         self.offset = 0
         self.offsets = np.array([0, self.n])  # Where each rank's indices begin, then the size.
         self.run, self.run_starts = self.n, np.zeros(1, dtype=np.int64)
-        self.ghost_positions = self.ghost_indices = _NO_INDICES
+        self.ghost_positions = self.ghost_indices = np.zeros(0, dtype=np.int64)
         self.names: list[str] | None = None
 
     def _distribute(self) -> None:
@@ -45,11 +43,8 @@ class Space:
         """Check and take the user's `names`."""
         if names is None:
             return None
-        if (
-            isinstance(names, str)
-            or not np.iterable(names)
-            or not all(isinstance(name, str) for name in names)
-        ):
+        is_list = np.iterable(names) and not isinstance(names, str)
+        if not is_list or not all(isinstance(name, str) for name in names):
             raise TypeError("names must be a list of strings")
         self.names = [str(name) for name in names]
         count, what = (self.field_count, "field") if self.grid else (self.n, "owned unknown")
@@ -106,9 +101,8 @@ class Space:
 
     def mask(self, name: str, value: Any) -> Mask:
         """Check a choice of owned unknowns (a mask, flat indices or names), and return a flat mask."""
-        given = np.asarray(
-            [value] if isinstance(value, str) else sorted(value) if isinstance(value, set) else value
-        )
+        value = [value] if isinstance(value, str) else value
+        given = np.asarray(sorted(value) if isinstance(value, set) else value)
         if given.dtype.kind == "b":
             return self._flat(name, given.copy(), spread=True)
         if given.dtype.kind == "U":

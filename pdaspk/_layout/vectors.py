@@ -1,5 +1,7 @@
 """Distributed vectors."""
 
+from typing import Any
+
 import numpy as np
 
 from .._checks import Array, Indices
@@ -9,19 +11,15 @@ from .space import Space
 
 
 class Vectors:
-    """`count` PETSc `Vec`s of zeros. Creating them is collective.
+    """A PETSc `Vec` on the memory of each of the flat `arrays`, which outlive them. Creating them is collective.
 
-    `arrays[i]` is this rank's part of `vecs[i]` itself, on which kernels work in place. It outlives the `Vec`.
-    PETSc caches norms, so call `mark_changed` before it next reads what a kernel has written.
+    Kernels work on the arrays in place. PETSc caches norms, so call `mark_changed` before it reads their work.
     """
 
-    def __init__(self, resources: Resources, space: Space, count: int) -> None:
-        self.arrays = np.zeros((count, space.n))
-        comm = resources.comm if space.distributed else MPI.COMM_SELF
-        self.vecs = [
-            resources.keep(PETSc.Vec().createWithArray(row, (space.n, space.size), space.field_count, comm))
-            for row in self.arrays
-        ]
+    def __init__(self, resources: Resources, space: Space, arrays: Any) -> None:
+        self.arrays, comm = arrays, resources.comm if space.distributed else MPI.COMM_SELF
+        shape = (space.n, space.size), space.field_count
+        self.vecs = [resources.keep(PETSc.Vec().createWithArray(array, *shape, comm)) for array in arrays]
 
     def mark_changed(self) -> None:
         """Call it on every rank, or those with a cached norm will leave the others waiting."""

@@ -16,8 +16,7 @@ from .interface import Factors, LinearSolver
 from .pc import PARALLEL_PACKAGES, parallel_packages
 
 _SERIAL_PACKAGES = ("dense", "band", "superlu")
-# Tuned on the food web and the heat equation. Up to this many unknowns a sparse LU on one rank is as quick as any
-# other method.
+# Tuned on the food web and the heat equation. Up to this size, no method is quicker than a sparse LU on one rank.
 SMALL = 2000
 
 
@@ -83,8 +82,8 @@ class DirectSolver(LinearSolver):
         self._assembly, self._is_factored = None, False
 
     def _factor(self) -> Cause | None:
-        left, collective = self._system.clock.switch("setup"), self._system.collective
-        try:
+        collective = self._system.collective
+        with self._system.clock.phase("setup"):
             assembly = self.jacobian.assembly()
             if self._factors is None or assembly is not self._assembly:
                 if self._factors is not None:
@@ -92,19 +91,14 @@ class DirectSolver(LinearSolver):
                 self._assembly, self._factors = assembly, self._choose(assembly.pattern)
                 self.description, self._solve = f"direct, {self._factors.description}", self._factors.solve
             values, has_rows = assembly.scaled(self.jacobian.rows.values, self._scales)
-            singular = collective.any(not has_rows) or collective.any(not self._factors.factor(values))
-        finally:
-            self._system.clock.switch(left)
-        return Cause.SINGULAR if singular else None
+            is_regular = collective.all(has_rows) and collective.all(self._factors.factor(values))
+        return None if is_regular else Cause.SINGULAR
 
     def _choose(self, rows: Pattern) -> Factors:
         system, package = self._system, self._package
-        is_serial, is_small = system.vector_comm.size == 1, system.space.size <= SMALL
-        if (
-            package is None
-            and not is_small
-            and not (is_serial and (lapack_choice(rows) or has_little_fill(rows)))
-        ):
+        is_serial = system.vector_comm.size == 1
+        is_large = package is None and system.space.size > SMALL
+        if is_large and not (is_serial and (lapack_choice(rows) or has_little_fill(rows))):
             package = next(iter(parallel_packages()), None)
             if package is None and not is_serial and not self._has_warned:
                 self._has_warned = True

@@ -13,21 +13,15 @@ from .interface import Factors
 from .lapack import BandFactors, DenseFactors
 from .pc import PetscSolver
 
-# Half-bandwidths, a size, and shares of the storage that the entries fill.
-NARROW_BAND = 50
-_MODEST_BAND = 200
-_ALWAYS_DENSE = 60
-_DENSE_SHARE = 0.2
-_BAND_SHARE = 0.2
+# Tuned on the heat equation and the distillation train: half-bandwidths that suit LAPACK and SuperLU, the size up to
+# which a matrix is stored dense, and the shares of dense or band storage that the entries must fill to be worth it.
+NARROW_BAND, _MODEST_BAND, _ALWAYS_DENSE, _DENSE_SHARE, _BAND_SHARE = 50, 200, 60, 0.2, 0.2
 
-# MUMPS's controls and error codes.
-_ORDERING, _EXTRA_WORKSPACE_PERCENT, _PIVOT_THRESHOLD = 7, 14, 1
-_QUASI_DENSE_MINIMUM_DEGREE = 6
-_SINGULAR = (-6, -10)
-_WORKSPACE_TOO_SMALL = (-8, -9, -11, -14, -15, -17, -20)
-_ATTEMPTS = 10
+# Cited: MUMPS's controls and error codes.
+_ORDERING, _QUASI_DENSE_MINIMUM_DEGREE, _EXTRA_WORKSPACE_PERCENT, _PIVOT_THRESHOLD = 7, 6, 14, 1
+_SINGULAR, _WORKSPACE_TOO_SMALL = (-6, -10), (-8, -9, -11, -14, -15, -17, -20)
 
-_LARGEST_BACKWARD_ERROR = 1e-8
+_ATTEMPTS, _LARGEST_BACKWARD_ERROR = 10, 1e-8  # Chosen: good factors keep at least half of the digits.
 
 
 def lapack_choice(rows: Pattern) -> str | None:
@@ -35,11 +29,8 @@ def lapack_choice(rows: Pattern) -> str | None:
     n, nonzeros = len(rows.indptr) - 1, len(rows.positions)
     distances = rows.positions - rows.rows()
     width = int(distances.max() - distances.min()) + 1
-    if (
-        n > _ALWAYS_DENSE
-        and 2 * width < n
-        and (width <= 2 * NARROW_BAND or nonzeros > _BAND_SHARE * n * width)
-    ):
+    is_filled = width <= 2 * NARROW_BAND or nonzeros > _BAND_SHARE * n * width
+    if n > _ALWAYS_DENSE and 2 * width < n and is_filled:
         return "band"
     return "dense" if n <= _ALWAYS_DENSE or nonzeros > _DENSE_SHARE * n * n else None
 
@@ -139,7 +130,7 @@ class PetscFactors(Factors):
 
     def _is_accurate(self) -> bool:
         error = (self._solver or self._create_solver()).backward_error()
-        return not self._system.collective.any(not error < _LARGEST_BACKWARD_ERROR)
+        return self._system.collective.all(error < _LARGEST_BACKWARD_ERROR)
 
     def _drop_solver(self) -> None:
         """A PC remembers its failure, and its analysis was made for the values that failed."""
@@ -207,7 +198,7 @@ class SuperLUDistFactors(PetscFactors):
                 return True
         self._drop_solver()
         self._fallback = self._fallback or one_rank_factors(system, self._rows, "superlu")
-        regular = not system.collective.any(not self._fallback.factor(values))
+        regular = system.collective.all(self._fallback.factor(values))
         if regular and not self._has_warned:
             self._has_warned = True
             system.collective.warn(

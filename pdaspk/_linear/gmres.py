@@ -10,7 +10,7 @@ import numpy as np
 
 from .._parallel.runtime import PETSc
 
-# A new vector that shrinks by this much in orthogonalising has lost its digits, and gets a second pass.
+# Derived from the roundoff: a vector that shrinks by this much in orthogonalising gets a second pass.
 _CANCELLATION = 1e-13
 # An update whose terms are this much larger than their sum comes from dividing by rounding errors.
 _SINGULAR = 1e14

@@ -16,6 +16,7 @@ from .._parallel.runtime import PETSc
 class LinearSolver(ABC):
     """Solves with the iteration matrix A. Every method is collective."""
 
+    _system: System
     description: str
     # True if `solve` uses the A of the last set-up; false if it uses the A of the point that it is given.
     is_direct: bool
@@ -47,34 +48,18 @@ class LinearSolver(ABC):
     def reset(self) -> None:
         """Drop all that was learnt from earlier points, and behave from now on as a new solver would."""
 
+    def solve_to(self, accuracy: float, point: Linearization, right_side: Array, solution: Array) -> bool:
+        """Solve by a Krylov method, to `accuracy` in the weighted norm. True if that worked on all ranks."""
+        solved = self.solve(point, right_side, solution, accuracy / (NEWTON_TOLERANCE * self.tolerance))
+        return self._system.collective.all(solved and np.isfinite(solution).all())
 
-def solve_to(
-    accuracy: float,
-    system: System,
-    linear: LinearSolver,
-    point: Linearization,
-    right_side: Array,
-    solution: Array,
-) -> bool:
-    """Collective. Solve by a Krylov method, to `accuracy` in the weighted norm. True if that worked on all ranks."""
-    solved = linear.solve(point, right_side, solution, accuracy / (NEWTON_TOLERANCE * linear.tolerance))
-    return not system.collective.any(not solved or not np.isfinite(solution).all())
-
-
-def solve_closely(
-    relative: float,
-    system: System,
-    linear: LinearSolver,
-    point: Linearization,
-    right_side: Array,
-    solution: Array,
-) -> bool:
-    """Collective. Solve by any method, reducing the preconditioned residual by the factor `relative`."""
-    linear.approximate(point, right_side, solution)
-    size = system.norm(solution, point.weights)
-    if linear.is_direct or not 0 < size < math.inf:
-        return size < math.inf
-    return solve_to(relative * size, system, linear, point, right_side, solution)
+    def solve_closely(self, share: float, point: Linearization, right_side: Array, solution: Array) -> bool:
+        """Solve by any method, leaving this `share` of the preconditioned residual at most."""
+        self.approximate(point, right_side, solution)
+        size = self._system.norm(solution, point.weights)
+        if self.is_direct or not 0 < size < math.inf:
+            return size < math.inf
+        return self.solve_to(share * size, point, right_side, solution)
 
 
 class Factors(ABC):

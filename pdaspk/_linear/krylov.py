@@ -17,12 +17,12 @@ from .interface import LinearSolver, Preconditioner
 from .krylov_operator import ScaledOperator, unscale
 from .preconditioners.choose import build_preconditioner, check_preconditioner
 
-# How far a solve that measures the preconditioner's scale tries to reduce its residual, and how far it must.
-_MEASURING_REDUCTION, _LEAST_REDUCTION = 0.1, 0.9
-_SOLVES_BETWEEN_MEASUREMENTS = 25
-# Far from a root, rounding in F swallows a difference that is shorter than this share of the distance.
+# Tuned on tests/linear. A solve that measures the preconditioner's scale tries to reduce its residual by the first
+# factor, and must by the second. One is made at this interval.
+_MEASURING_REDUCTION, _LEAST_REDUCTION, _SOLVES_BETWEEN_MEASUREMENTS = 0.1, 0.9, 25
+# Derived: far from a root, rounding in F swallows a difference shorter than the roundoff's root times the distance.
 _SHORTEST_DIFFERENCE = 1e-8
-_LARGEST_BASIS = 10_000
+_LARGEST_BASIS = 10_000  # Chosen: a limit on input.
 
 
 @dataclass(frozen=True)
@@ -82,11 +82,9 @@ class KrylovSolver(LinearSolver):
         self._solution, self._right_side = (keep(vector) for vector in matrix.createVecs())
         self.ksp = ksp = keep(PETSc.KSP().create(comm))
         ksp.setOperators(matrix)
-        basis = min(
-            options.basis or max(system.rules.krylov_basis, options.orthogonalize or 0), system.space.size
-        )
+        wanted = options.basis or max(system.rules.krylov_basis, options.orthogonalize or 0)
+        self._basis = basis = min(wanted, system.space.size)
         window = min(options.orthogonalize or basis, basis)
-        self._basis = basis
         self._own = TruncatedGmres(basis, window)
         if window < basis or not system.rules.petsc_gmres:
             ksp.setType("python")
@@ -127,10 +125,8 @@ class KrylovSolver(LinearSolver):
         with self._right_side as scaled:
             operator.precondition(right_side, 1 / operator.root_size, scaled)
         goal, before = tolerance * self.tolerance * NEWTON_TOLERANCE, system.stats.linear
-        if self.has_setup and is_watched and abs(point.cj) < abs(self._setup_cj):
-            goal *= max(
-                point.cj / self._setup_cj, system.rules.krylov_stale_ratio
-            )  # P was made for a larger A.
+        if self.has_setup and is_watched and abs(point.cj) < abs(self._setup_cj):  # P is of a larger A.
+            goal *= max(point.cj / self._setup_cj, system.rules.krylov_stale_ratio)
         if self._solves_until_measurement > 0 or not is_watched:
             self._solves_until_measurement -= 1
             converged = self._iterate(goal / self._amplification)

@@ -7,7 +7,7 @@ from .._jacobian.patterns import Pattern
 from .._parallel.jit import kernel
 from .interface import Factors
 
-_MOST_ENTRIES = 2**31 - 1
+_MOST_ENTRIES = 2**31 - 1  # Derived: LAPACK's indices have 32 bits.
 
 
 def _storage(height: int, n: int) -> tuple[Array, Array]:

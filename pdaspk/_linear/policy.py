@@ -86,27 +86,21 @@ class AutomaticSolver(LinearSolver):
             )
             return "unpreconditioned"
         is_small = space.size <= _SMALL_WITHOUT_GRID and (space.grid is None or len(space.grid.shape) == 1)
-        is_narrow = structure.bandwidth <= NARROW_BAND and (
-            space.grid is None or self._system.collective.size == 1
-        )
+        is_narrow = structure.bandwidth <= NARROW_BAND and (space.grid is None or space.comm.size == 1)
         return "direct" if is_small or is_narrow else "multigrid"
 
     def _is_failing(self, point: Linearization) -> bool:
         """And whether LU could take over."""
-        can_factorise = (
-            self._system.space.size <= _LARGEST_RESCUE_BY_LU and not self.jacobian.analyse(point).too_dense
-        )
+        is_modest = self._system.space.size <= _LARGEST_RESCUE_BY_LU
+        can_factorise = is_modest and not self.jacobian.analyse(point).too_dense
         return can_factorise and self._failures >= max(_FAILURES, _FAILURE_SHARE * self._solves)
 
     def _use(self, choice: str) -> None:
         system, jacobian = self._system, self.jacobian
-        if choice not in self._built:
-            if choice == "direct":
-                self._built[choice] = DirectSolver(system, jacobian)
-            else:
-                chosen = (
-                    default_preconditioner(system, jacobian) if choice == "multigrid" else NoPreconditioner()
-                )
-                self._built[choice] = KrylovSolver(system, Krylov(), chosen)
+        if choice not in self._built and choice == "direct":
+            self._built[choice] = DirectSolver(system, jacobian)
+        elif choice not in self._built:
+            chosen = default_preconditioner(system, jacobian) if choice == "multigrid" else NoPreconditioner()
+            self._built[choice] = KrylovSolver(system, Krylov(), chosen)
         self._chosen, self._has_chosen = self._built[choice], True
         self.is_direct, self.ksp = self._chosen.is_direct, self._chosen.ksp

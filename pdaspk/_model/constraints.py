@@ -7,8 +7,9 @@ import numpy as np
 from .._checks import Array, Mask
 from .._layout.space import Space
 
-_CODES = {None: 0, "": 0, ">=0": 1, ">0": 2, "<=0": -1, "<0": -2}
-# An unknown that may not be zero, and crosses it, is put back at this fraction of its last value.
+_CODES = {None: 0, "": 0, ">=0": 1, ">0": 2, "<=0": -1, "<0": -2}  # Cited: DASPK's and IDA's codes.
+
+# Chosen: an unknown that may not be zero, and crosses it, is put back at this fraction of its last value.
 _STRICT_RETREAT = 0.1
 
 
@@ -27,11 +28,9 @@ class SignConstraints:
         return violated
 
     def require(self, name: str, y: Array) -> None:
-        wrong = np.flatnonzero(self.violated(y))
-        if wrong.size:
-            raise ValueError(
-                f"{name} breaks its sign constraint: {self._space.describe(wrong[0])} is {y[wrong[0]]}"
-            )
+        if (wrong := np.flatnonzero(self.violated(y))).size:
+            first = self._space.describe(wrong[0])
+            raise ValueError(f"{name} breaks its sign constraint: {first} is {y[wrong[0]]}")
 
     def excess(self, y: Array, last_y: Array, out: Array) -> None:
         """What to subtract from `y` to meet the constraints."""
@@ -52,8 +51,7 @@ def _codes(value: Any) -> Any:
     texts, inverse = np.unique(given.astype(str), return_inverse=True)
     codes = {str(key): code for key, code in _CODES.items()} | {str(code): code for code in _CODES.values()}
     try:
-        return np.array([codes[text.replace(" ", "")] for text in texts], dtype=int)[inverse].reshape(
-            given.shape
-        )
+        distinct = np.array([codes[text.replace(" ", "")] for text in texts], dtype=int)
+        return distinct[inverse].reshape(given.shape)
     except KeyError as error:
         raise ValueError(f"a constraint must be '>=0', '>0', '<=0', '<0' or None, not {error}") from None

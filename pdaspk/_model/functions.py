@@ -60,9 +60,8 @@ class UserFunction:
         out.view(np.uint64).fill(_UNSET)
         if not self.fill(inputs, out):
             return False
-        unset = np.flatnonzero(
-            out.view(np.uint64) << np.uint64(1) == _UNSET << np.uint64(1)
-        )  # of either sign
+        one = np.uint64(1)  # The shift drops the sign.
+        unset = np.flatnonzero(out.view(np.uint64) << one == _UNSET << one)
         if unset.size:
             complaint = WrongReturn(
                 f"the {self.role} left {unset.size} of the {out.size} entries of {name} unset, first that of "

@@ -51,18 +51,14 @@ class Problem:
             self.names = space.name_unknowns(names)
             self.y0 = _state("y0", y0, space)
             self.yp0 = None if yp0 is None else _state("yp0", yp0, space)
-            self.algebraic = (
-                None if algebraic is None else space.mask("algebraic", algebraic).reshape(space.shape)
-            )
+            mask = None if algebraic is None else space.mask("algebraic", algebraic)
+            self.algebraic = None if mask is None else mask.reshape(space.shape)
         given = {"yp0": yp0, "algebraic": algebraic, "sparsity": sparsity, "jacobian": jacobian}
-        collective.require_same(
-            **{f"whether {name} is given": value is None for name, value in given.items()}
-        )
+        shared = {f"whether {name} is given": value is None for name, value in given.items()}
         if not space.distributed and collective.size > 1:
             arrays = {"y0": self.y0, "yp0": self.yp0, "algebraic": self.algebraic}
-            collective.require_same(
-                **{f"with no layout, {name}": digest(array) for name, array in arrays.items()}
-            )
+            shared |= {f"with no layout, {name}": digest(array) for name, array in arrays.items()}
+        collective.require_same(**shared)
 
     def _initial_values(self) -> tuple[Array, Array]:
         """Flat copies."""
@@ -84,15 +80,12 @@ def _bind(layout: Any, y0: Any, collective: Collective) -> Space:
     with collective.together():
         if not isinstance(layout, Partition | Grid | None):
             raise TypeError(f"layout must be None, a Partition or a Grid, not {type(layout).__name__}")
-        if isinstance(layout, Grid) and MPI.Comm.Compare(layout.comm, collective.comm) not in (
-            MPI.IDENT,
-            MPI.CONGRUENT,
-        ):
+        same = MPI.IDENT, MPI.CONGRUENT
+        if isinstance(layout, Grid) and MPI.Comm.Compare(layout.comm, collective.comm) not in same:
             raise ValueError("the Grid is on another communicator than the Problem: give comm to the Grid")
         shape = () if layout else np.atleast_1d(_checks.real_array("y0", y0)).shape
-    collective.require_same(
-        **{"the kind of layout": type(layout).__name__, "with no layout, the shape of y0": shape}
-    )
+    shared = {"the kind of layout": type(layout).__name__, "with no layout, the shape of y0": shape}
+    collective.require_same(**shared)
     if isinstance(layout, Grid):
         return GridSpace(layout)
     return Space(collective.comm, shape) if layout is None else PartitionSpace(layout, collective.comm)

@@ -68,10 +68,8 @@ class System:
         self._last_time = 0.0
         self._halo = None
         if space.distributed and self.collective.any(space.ghost_indices.size):
-            ghosts = space.ghost_positions, space.ghost_indices
-            self._halo = Halo(
-                self.resources, space.offsets, space.owned_positions(), *ghosts, space.n_local, 2
-            )
+            places = space.owned_positions(), space.ghost_positions, space.ghost_indices
+            self._halo = Halo(self.resources, space.offsets, *places, space.n_local, 2)
 
     def user_function(self, role: str, function: Callable[..., Any]) -> UserFunction:
         return UserFunction(role, function, self.collective, self.space)
@@ -163,9 +161,8 @@ class System:
         """A copy of the counters as they stand."""
         seconds = {phase: self.clock.seconds[phase] for phase in PHASES}
         seconds["total"] = sum(seconds.values())
-        return replace(
-            self.stats, reductions=self.stats.reductions + self.collective.reductions, seconds=seconds
-        )
+        reductions = self.stats.reductions + self.collective.reductions
+        return replace(self.stats, reductions=reductions, seconds=seconds)
 
     def resume_counts(self, saved: dict[str, Any]) -> None:
         """Go on from the `report` of an earlier job."""

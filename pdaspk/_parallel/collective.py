@@ -21,7 +21,7 @@ class Collective:
     """The ranks of one communicator, which is neither copied nor freed here.
 
     An exception in the user's code is held where it happens (`hold`). The rank goes on with the communication
-    that it owes, and the next `decide`, `total`, `any` or `check` raises on all ranks.
+    that it owes, and the next `decide`, `total`, `any`, `all` or `check` raises on all ranks.
 
     If the data are `replicated`, each rank has them all, so sums take rank 0's values alone.
     """
@@ -83,6 +83,10 @@ class Collective:
     def any(self, flag: Any) -> bool:
         """Collective."""
         return self.decide({}, (bool(flag),), lambda _, flags: flags[0] > 0)
+
+    def all(self, flag: Any) -> bool:
+        """Collective."""
+        return not self.any(not flag)
 
     def check(self) -> None:
         """Collective. Raise if the user's code has failed on any rank."""

@@ -12,7 +12,7 @@ from numba.core.caching import FunctionCache
 
 # All of fastmath but the flags that assume finite values: a NaN must survive, to be seen.
 _OPTIONS = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
-_LONGEST_WAIT_SECONDS = 120.0
+_LONGEST_WAIT_SECONDS = 120.0  # Chosen: far longer than any of our kernels takes to compile.
 
 
 def kernel(function: Callable[..., Any]) -> Any:

@@ -11,7 +11,7 @@ import numpy as np
 
 __all__ = ["MPI", "PETSc"]
 
-# Long enough for rank 0 to print an error that all ranks share, and to end the job.
+# Chosen: long enough for rank 0 to print an error that all ranks share, and to end the job.
 _SECONDS_FOR_FIRST_REPORT = 3.0
 
 
@@ -49,7 +49,7 @@ def require_real_double_petsc() -> None:
     if PETSc.ScalarType is not np.float64:
         raise RuntimeError(
             f"pdaspk needs a PETSc built for real double precision, but this one has "
-            f"{np.dtype(PETSc.ScalarType)}. Linearization PETSC_DIR at another build."
+            f"{np.dtype(PETSc.ScalarType)}. Point PETSC_DIR at another build."
         )
 
 

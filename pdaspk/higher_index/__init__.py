@@ -1,7 +1,7 @@
 """DAEs of any index, solved as written through their derivative array. See docs/higher-index.md."""
 
 from ._interface import initialize, solve
-from ._iteration import Iteration
+from ._request import Iteration
 from ._results import ContradictionError, InitialValues, Result
 
 __all__ = ["ContradictionError", "InitialValues", "Iteration", "Result", "initialize", "solve"]

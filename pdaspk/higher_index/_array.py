@@ -1,7 +1,5 @@
 """The derivative array G = [F; dF/dt; ...] and its exact Jacobian."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any
 

@@ -1,19 +1,14 @@
 """The ODE that the derivative array defines: from t and some of y, the rest of u."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import numpy as np
 import scipy.linalg
 
 from .._model.stats import Stats
+from ._array import DerivativeArray
 from ._iteration import NEGLIGIBLE, svd
 from ._matching import equilibrate
 
-if TYPE_CHECKING:
-    from ._array import DerivativeArray
-
+# Tuned on tests/higher_index.
 CONVERGED = 1e-13  # A scaled correction this small ends the iteration,
 STAGNANT = 1e-10  # and so does one this small that has stopped shrinking.
 DIVERGED = 1e3  # Growth of the corrections. Errors pass from y to y' to w, so they may rise at first.
@@ -58,6 +53,12 @@ class Completion:
         self.stats.newton_failures += 1
         return None
 
+    def accept(self, u: np.ndarray) -> None:
+        self.peak = np.maximum(self.peak, np.abs(u[: self.size]))
+
+    def restart(self, u: np.ndarray) -> None:
+        self.u, self.offset = u, np.zeros(self.size)
+
     def _correct(self, t: float, start: np.ndarray, fresh: bool) -> tuple[np.ndarray, bool]:
         """Iterate with the present factorisation. On failure, return the best point for the next one."""
         u = fallback = start
@@ -73,9 +74,8 @@ class Completion:
             if not np.isfinite(size) or (sizes and size > DIVERGED * sizes[0] + STAGNANT * scale):
                 return fallback, False
             # The scales can overstate y', whose noise the integrator would feel, so it has a test of its own.
-            slip = (
-                np.abs(correction[self.size : 2 * self.size]) / (self.peak + self.floor)
-            ).max() * self.span
+            slips = np.abs(correction[self.size : 2 * self.size]) / (self.peak + self.floor)
+            slip = slips.max() * self.span
             small = size <= CONVERGED * scale or (sizes and sizes[-1] <= size <= STAGNANT * scale)
             if small and (slip <= STAGNANT or slip >= last_slip):
                 return u, True

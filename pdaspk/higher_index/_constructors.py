@@ -4,8 +4,6 @@ NumPy has no hook for a constructor that is given no array. So if a plain trace 
 NumPy is bound to a stand-in for the one call that tries again. NumPy itself is never changed.
 """
 
-from __future__ import annotations
-
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager

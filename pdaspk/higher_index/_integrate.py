@@ -1,41 +1,23 @@
 """ICP and EI: LSODA's multistep formulas on the ODE that the derivative array defines."""
 
-from __future__ import annotations
-
 import copy
 import logging
 import warnings
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from .._model.stats import Stats
 from ..errors import ConvergenceError, ErrorTestError, SolverError, TooManyStepsError
 from ._completion import Completion
+from ._request import SMALLEST_RTOL, Settings
 from ._results import Result
+from ._start import Start
 
-if TYPE_CHECKING:
-    from ._start import Start
-
+# Tuned on tests/higher_index.
 RETREAT = 0.25  # After a failed solve, the next step is this fraction of the way to it.
 SHORTEST_STEP = 16  # In units of the rounding of t.
 NOISE = 1e-8  # A derivative that moves y by this fraction of atol over the whole span is rounding error.
 TIGHTENING = 0.1  # Local errors add up; this keeps the sum nearer to the tolerance that was asked for.
-SMALLEST_RTOL = 1e-13
-
-
-@dataclass(frozen=True)
-class Settings:
-    """`project` is true for ICP. `times` is None if only the first and last states are wanted."""
-
-    project: bool
-    end: float
-    times: np.ndarray | None
-    rtol: float
-    atol: np.ndarray
-    max_step: float
-    max_steps: int
 
 
 class Integration:
@@ -51,14 +33,8 @@ class Integration:
         self.t, self.u = start.values.t, start.u
         self.elapsed = 0.0  # LSODA's own time, in which the first steps can be tiny however large t is.
         self.direction = 1 if settings.end >= self.t else -1
-        self.completion = Completion(
-            start.array,
-            start.rank,
-            start.u,
-            settings.atol / settings.rtol,
-            abs(settings.end - self.t),
-            self.stats,
-        )
+        floor, span = settings.atol / settings.rtol, abs(settings.end - self.t)
+        self.completion = Completion(start.array, start.rank, start.u, floor, span, self.stats)
         self.outputs: list[tuple[float, np.ndarray]] = []
         self.partition_changes = 0
         self.failed_at: float | None = None
@@ -124,7 +100,7 @@ class Integration:
             self.t, self.u, self.elapsed = now, u, stepper.t
             self.outputs += outputs
             self.stats.steps += 1
-            self.completion.peak = np.maximum(self.completion.peak, np.abs(u[: self.size]))
+            self.completion.accept(u)
 
     def _time(self, elapsed: float) -> float:
         return self.settings.end if abs(elapsed) >= self.completion.span else self.start.values.t + elapsed
@@ -157,7 +133,7 @@ class Integration:
         from scipy.integrate import LSODA
 
         self.failed_at = None
-        self.completion.u, self.completion.offset = self.u, np.zeros(self.size)
+        self.completion.restart(self.u)
         self.stepper = LSODA(
             self._derivative,
             self.elapsed,

@@ -1,7 +1,5 @@
 """The two public functions."""
 
-from __future__ import annotations
-
 import importlib.util
 import time
 from typing import TYPE_CHECKING, Any
@@ -13,9 +11,7 @@ from .._model.problem import Problem, check_problem, digest
 from .._model.tolerances import DEFAULT_ATOL, DEFAULT_RTOL
 from .._parallel.collective import Collective
 from .._parallel.threads import one_thread
-from ._integrate import SMALLEST_RTOL, Integration, Settings
-from ._iteration import Iteration
-from ._request import make_request, require_small_and_whole
+from ._request import SMALLEST_RTOL, Iteration, Settings, make_request, require_small_and_whole
 from ._results import InitialValues, Result
 
 if TYPE_CHECKING:
@@ -45,10 +41,9 @@ def initialize(
     collective = _collective(problem)
     with collective.together():
         t0 = _checks.real_number("t0", t0)
+    options = fixed, fixed_yp, release, differentiations, iteration, guesses
     with one_thread():  # The result must not depend on the number of ranks.
-        return _start(
-            collective, problem, t0, fixed, fixed_yp, release, differentiations, iteration, guesses
-        ).values
+        return _start(collective, problem, t0, *options).values
 
 
 def solve(
@@ -92,10 +87,11 @@ def solve(
         if (settings.atol <= 0).any():
             raise ValueError(f"atol must be positive, not {settings.atol.min()}")
     collective.require_same(**_comparable(settings))
+    options = fixed, fixed_yp, release, differentiations, iteration, guesses
     with one_thread():
-        start = _start(
-            collective, problem, t0, fixed, fixed_yp, release, differentiations, iteration, guesses
-        )
+        start = _start(collective, problem, t0, *options)
+        from ._integrate import Integration  # By now, CasADi is known to be there.
+
         started = time.perf_counter()
         result = collective.run_on_root(Integration(start, settings).run)
     result.stats.seconds = {"initial": started - began, "total": time.perf_counter() - began}
@@ -109,7 +105,7 @@ def _collective(problem: Problem) -> Collective:
     return collective
 
 
-def _start(collective: Collective, problem: Problem, t0: float, *options: Any) -> Start:
+def _start(collective: Collective, problem: Problem, t0: float, *options: Any) -> "Start":
     with collective.together():
         request = make_request(problem, *options)
         if importlib.util.find_spec("casadi") is None:

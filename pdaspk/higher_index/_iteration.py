@@ -1,62 +1,20 @@
 """Least-squares iterations for G(t, u) = 0, after Campbell, Kelley and Yeomans."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
-from numbers import Integral, Real
-from typing import TYPE_CHECKING
 
 import numpy as np
 import scipy.linalg
 
+from ._array import DerivativeArray
 from ._matching import equilibrate
+from ._request import Iteration
 
-if TYPE_CHECKING:
-    from ._array import DerivativeArray
-
-SUFFICIENT_DECREASE = 1e-4
-MAX_HALVINGS = 30
+SUFFICIENT_DECREASE, MAX_HALVINGS = 1e-4, 30  # Tuned on tests/higher_index, as are those below.
 REGULARIZE_ABOVE = 1e-4  # Levenberg-Marquardt becomes Gauss-Newton once |G| is below this.
 RANK_TOLERANCE = 1e-10  # Singular values of a scaled Jacobian below this count as zero.
 ROUNDING = 1e-14  # The error of an equation's value, relative to its terms.
 NEGLIGIBLE = 1e-15  # An unknown below this counts as zero.
 LEAST_LEVERAGE = 1e-6  # A null vector that moves y less than this is no use for keeping y in place.
-
-_METHODS = ("gauss-newton", "levenberg-marquardt", "steepest-descent")
-_LINE_SEARCHES = (None, "T1", "T2")
-
-
-@dataclass(frozen=True)
-class Iteration:
-    """One iteration for the derivative array G = 0, with Jacobian J. The defaults are the paper's.
-
-    method: "gauss-newton", "levenberg-marquardt" or "steepest-descent".
-    line_search: None for full steps, "T1" to halve them until |G| falls, "T2" until |J+ G| does.
-    truncation: singular values below this are dropped; 0 keeps all but exact zeros.
-    regularization: Levenberg-Marquardt's epsilon.
-    scale: equilibrate J's rows and columns. Both tolerances then become relative.
-    step_tolerance, residual_tolerance: the iteration has converged when both are met.
-    """
-
-    method: str = "gauss-newton"
-    line_search: str | None = "T1"
-    truncation: float = 1e-8
-    regularization: float = 1e-4
-    scale: bool = False
-    step_tolerance: float = 1e-9
-    residual_tolerance: float = 1e-9
-    max_iterations: int = 300
-
-    def __post_init__(self) -> None:
-        for name, allowed in (("method", _METHODS), ("line_search", _LINE_SEARCHES)):
-            if getattr(self, name) not in allowed:
-                raise ValueError(f"{name} must be one of {allowed}, not {getattr(self, name)!r}")
-        for name in ("truncation", "regularization", "step_tolerance", "residual_tolerance"):
-            value = getattr(self, name)
-            if not isinstance(value, Real) or not 0 <= float(value) < np.inf:
-                raise ValueError(f"{name} must be a finite number that is not negative, not {value!r}")
-        if not isinstance(self.max_iterations, Integral) or self.max_iterations < 1:
-            raise ValueError(f"max_iterations must be a positive integer, not {self.max_iterations!r}")
 
 
 @dataclass(frozen=True)
@@ -122,7 +80,7 @@ def _advance(
     u: np.ndarray,
     values: np.ndarray,
     step: np.ndarray,
-    model: _Linearization,
+    model: "_Linearization",
     test: str | None,
 ) -> tuple[np.ndarray, np.ndarray] | None:
     """Return the next iterate and G there, or None if the step leads nowhere."""

@@ -1,11 +1,9 @@
 """Two uses of a best pairing of equations with unknowns: scaling, and the index of each unknown."""
 
-from __future__ import annotations
-
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-# A pivot moves to a lower derivative only if it gains this factor: rounding noise is smaller still.
+# Derived from the roundoff: a pivot moves to a lower derivative only if it gains more than noise could.
 ORDER_PREFERENCE = 1e12
 _ABSENT = -1e6  # The weight of a zero entry; far below the logarithm of any float.
 

@@ -1,23 +1,70 @@
-"""Check what the user asks of an initialisation."""
-
-from __future__ import annotations
+"""What the user asks for, checked. Unlike the solvers, this needs no CasADi."""
 
 from dataclasses import dataclass
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 
 from .. import _checks
 from .._model.problem import Problem
-from ._iteration import Iteration
 
-MAX_UNKNOWNS = 300
-MAX_INDEX = 8
-DEFAULT_GUESSES = 16
-MAX_GUESSES = 10_000
+MAX_UNKNOWNS, MAX_INDEX, MAX_GUESSES = 300, 8, 10_000  # Chosen: limits on input.
+DEFAULT_GUESSES = 16  # Tuned on tests/higher_index, as are those below.
 SPREADS = (0.1, 1.0, 1.0, 3.0)  # Random guesses take these distances from y0 in turn,
 SIGN_CHANGES = 0.25  # and the far ones change the sign of about this share of the entries.
+
+
+SMALLEST_RTOL = 1e-13  # Derived: just above the hundred roundoffs that SciPy's integrators allow.
+
+_METHODS = ("gauss-newton", "levenberg-marquardt", "steepest-descent")
+_LINE_SEARCHES = (None, "T1", "T2")
+
+
+@dataclass(frozen=True)
+class Iteration:
+    """One iteration for the derivative array G = 0, with Jacobian J. The defaults are the paper's.
+
+    method: "gauss-newton", "levenberg-marquardt" or "steepest-descent".
+    line_search: None for full steps, "T1" to halve them until |G| falls, "T2" until |J+ G| does.
+    truncation: singular values below this are dropped; 0 keeps all but exact zeros.
+    regularization: Levenberg-Marquardt's epsilon.
+    scale: equilibrate J's rows and columns. Both tolerances then become relative.
+    step_tolerance, residual_tolerance: the iteration has converged when both are met.
+    """
+
+    method: str = "gauss-newton"
+    line_search: str | None = "T1"
+    truncation: float = 1e-8
+    regularization: float = 1e-4
+    scale: bool = False
+    step_tolerance: float = 1e-9
+    residual_tolerance: float = 1e-9
+    max_iterations: int = 300
+
+    def __post_init__(self) -> None:
+        for name, allowed in (("method", _METHODS), ("line_search", _LINE_SEARCHES)):
+            if getattr(self, name) not in allowed:
+                raise ValueError(f"{name} must be one of {allowed}, not {getattr(self, name)!r}")
+        for name in ("truncation", "regularization", "step_tolerance", "residual_tolerance"):
+            value = getattr(self, name)
+            if not isinstance(value, Real) or not 0 <= float(value) < np.inf:
+                raise ValueError(f"{name} must be a finite number that is not negative, not {value!r}")
+        if not isinstance(self.max_iterations, Integral) or self.max_iterations < 1:
+            raise ValueError(f"max_iterations must be a positive integer, not {self.max_iterations!r}")
+
+
+@dataclass(frozen=True)
+class Settings:
+    """`project` is true for ICP. `times` is None if only the first and last states are wanted."""
+
+    project: bool
+    end: float
+    times: np.ndarray | None
+    rtol: float
+    atol: np.ndarray
+    max_step: float
+    max_steps: int
 
 
 @dataclass(frozen=True)

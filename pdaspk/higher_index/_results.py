@@ -1,7 +1,5 @@
 """What the package returns and raises."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field
 
 import numpy as np

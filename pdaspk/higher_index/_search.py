@@ -1,21 +1,17 @@
 """Find one solution of the derivative array: the default sequence of attempts, shared out over the ranks."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from .._parallel.collective import Collective
-from ._iteration import RANK_TOLERANCE, Iteration, Outcome, iterate
+from ._array import DerivativeArray
+from ._iteration import RANK_TOLERANCE, Outcome, iterate
+from ._request import Iteration
 
-if TYPE_CHECKING:
-    from ._array import DerivativeArray
-
-
+# Tuned on tests/higher_index.
 FAR = 0.5  # A relative change of y that is worth a second opinion.
 SCALED = Iteration(
     line_search="T2", scale=True, truncation=RANK_TOLERANCE, residual_tolerance=1e-10, max_iterations=60
@@ -98,8 +94,7 @@ def _first_success(collective: Collective, attempts: Sequence[Callable[[], Outco
         with collective.together():
             mine = batch[collective.rank]() if collective.rank < len(batch) else None
         outcomes += collective.comm.allgather(mine)[: len(batch)]
-        winner = collective.broadcast(
-            next((i for i, outcome in enumerate(outcomes) if outcome.converged), None)
-        )
+        converged = (i for i, outcome in enumerate(outcomes) if outcome.converged)
+        winner = collective.broadcast(next(converged, None))
     counted = outcomes if winner is None else outcomes[: winner + 1]
     return replace(outcomes[winner or 0], iterations=sum(outcome.iterations for outcome in counted))

@@ -1,7 +1,5 @@
 """Consistent initial values: differentiate until y' is determined, and explain a failure."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -12,13 +10,13 @@ from .._parallel.collective import Collective
 from ..errors import InitializationError
 from . import _structure
 from ._array import DerivativeArray
-from ._iteration import Iteration, Outcome
-from ._request import MAX_INDEX, Request
+from ._iteration import Outcome
+from ._request import MAX_INDEX, Iteration, Request
 from ._results import ContradictionError, InitialValues
 from ._search import Search
 from ._trace import trace
 
-MOST_NAMED = 4  # Of the unknowns or equations that a message lists.
+MOST_NAMED = 4  # Chosen: the unknowns that a message lists.
 
 
 @dataclass(frozen=True)
@@ -44,9 +42,8 @@ class Starter:
     def _leave_stationary_point(self) -> None:
         """y' = 0 is no guess if the equations are flat or undefined in y' there, as in y'^2 = y."""
         array = DerivativeArray(self.equations, np.zeros(self.equations.size, dtype=int))
-        slopes = np.abs(array.jacobian(self.t, self.request.guesses[0].ravel())[:, array.order == 1]).sum(
-            axis=0
-        )
+        jacobian = array.jacobian(self.t, self.request.guesses[0].ravel())
+        slopes = np.abs(jacobian[:, array.order == 1]).sum(axis=0)
         self.request.guesses[:, 1, self.equations.differential & ~((slopes > 0) & (slopes < np.inf))] = 1
 
     def run(self) -> Start:
@@ -120,9 +117,8 @@ class Starter:
         if request.hybrid or not request.fixed.any():
             scenario = "hybrid" if request.hybrid else "S1"
         else:
-            scenario = (
-                "S2" if _structure.has_full_row_rank(array, t, u, array.pack(request.fixed) == 0) else "S3"
-            )
+            free = array.pack(request.fixed) == 0
+            scenario = "S2" if _structure.has_full_row_rank(array, t, u, free) else "S3"
         y, yp = self._unpack(u)
         return InitialValues(
             t=t,

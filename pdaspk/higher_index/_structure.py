@@ -1,20 +1,16 @@
 """What the ranks of the Jacobian say at a solution of the derivative array."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 import scipy.linalg
 
+from ._array import DerivativeArray
 from ._iteration import RANK_TOLERANCE, iterate, svd
 from ._matching import equilibrate
 from ._search import POLISHING
 
-if TYPE_CHECKING:
-    from ._array import DerivativeArray
-
+# Tuned on tests/higher_index.
 NEARBY = 1e-3  # The distance to the second solution, at which the ranks must be the same.
 DIFFERENCES = np.logspace(-5, -19, 8)  # Units are unknown, so a smooth row need pass at one step only.
 KINK = 1e-3  # How far a difference may be from the Jacobian.
@@ -58,13 +54,12 @@ def is_smooth(array: DerivativeArray, t: float, u: np.ndarray) -> bool:
     direction = _direction(u) * columns * (np.abs(u / columns).max() or 1)
     values, slope = array(t, u), jacobian @ direction
     allowed = KINK * np.abs(direction / columns).max() / rows
-    errors = [
-        np.maximum(
-            *(np.abs((array(t, u + side * direction) - values) / side - slope) for side in (step, -step))
-        )
-        for step in DIFFERENCES
-    ]
-    return bool((np.array(errors) <= allowed).any(axis=0).all())
+
+    def error(step: float) -> np.ndarray:
+        return np.abs((array(t, u + step * direction) - values) / step - slope)
+
+    errors = np.array([np.maximum(error(step), error(-step)) for step in DIFFERENCES])
+    return bool((errors <= allowed).any(axis=0).all())
 
 
 def ranks_nearby(array: DerivativeArray, t: float, u: np.ndarray) -> Ranks | None:

@@ -4,8 +4,6 @@ CasADi's own scalars are not handed to the user's code, because some releases tu
 without complaint when a float is asked for.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from typing import Any
@@ -148,7 +146,7 @@ class Symbol(_Dispatch):
             )
         return bool(float(self))
 
-    def __deepcopy__(self, memo: Any = None) -> Symbol:
+    def __deepcopy__(self, memo: Any = None) -> "Symbol":
         return self
 
     copy = item = sum = __deepcopy__

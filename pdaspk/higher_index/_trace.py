@@ -1,7 +1,5 @@
 """Turn the user's residual into expressions, and make sure that they compute the same thing."""
 
-from __future__ import annotations
-
 import inspect
 import linecache
 import traceback
@@ -18,6 +16,7 @@ from ._array import DerivativeArray, Equations
 from ._constructors import traced_constructors
 from ._symbols import Symbol, SymbolArray, Untraceable, expression, symbols
 
+# Tuned on tests/higher_index.
 AGREEMENT = 1e-8  # Between the trace and the residual, relative to the terms of an equation.
 PROBE = 1e-3  # How far the second point of comparison is from the first.
 

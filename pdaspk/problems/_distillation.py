@@ -1,21 +1,16 @@
 """A train of multi-component distillation columns with a recycle."""
 
-import numbers
 from typing import Any
 
 import numpy as np
 from mpi4py import MPI
-from numpy.typing import NDArray
 
 from .. import Partition
+from .._checks import Array, integer
 from ._example import Example
 
-Array = NDArray[np.float64]
-
-# Flows are in units of the mean fresh feed, and holdups in what that feed brings in one unit of time.
-_VAPOUR = 3.0
-_ALL_DISTILLATE = 0.6
-_RECYCLED = 0.5
+# Chosen: the model is ours. Flows are in units of the mean fresh feed, and holdups in what it brings in unit time.
+_VAPOUR, _ALL_DISTILLATE, _RECYCLED = 3.0, 0.6, 0.5
 _TRAY_HOLDUP, _DRUM_HOLDUP = 0.02, 0.2
 _BOILING_POINTS = (330.0, 400.0)  # K, of the lightest and the heaviest component
 _TROUTON = 10.6  # heat of vaporisation / (R * boiling point)
@@ -30,12 +25,9 @@ def distillation(columns: int = 20, stages: int = 50, components: int = 8, comm:
     mixture is ideal, and the vapour flow is constant. A column's bottoms feed the middle of the next. Half of
     the last one's return to the first, with a fresh feed that swings in rate and composition.
     """
-    sizes = {"columns": (columns, 1), "stages": (stages, 3), "components": (components, 2)}
-    for name, (value, lowest) in sizes.items():
-        if not isinstance(value, numbers.Integral) or isinstance(value, bool):
-            raise TypeError(f"{name} must be an integer, not {type(value).__name__}")
-        if value < lowest:
-            raise ValueError(f"{name} must be at least {lowest}, not {value}")
+    integer("columns", columns, 1)
+    integer("stages", stages, 3)
+    integer("components", components, 2)
     comm = MPI.COMM_WORLD if comm is None else comm
     train = _Train(columns, stages, components, comm)
     width = components + 2
@@ -60,9 +52,8 @@ class _Train:
         column, level = np.divmod(mine, stages)
         is_top, is_bottom, is_fed = level == 0, level == stages - 1, level == stages // 2
         # The stages that send each one liquid, vapour and feed; itself, with a share of zero, if none does.
-        sources = np.stack(
-            [mine - ~is_top, mine + ~is_bottom, np.where(is_fed, (column * stages - 1) % total, mine)]
-        )
+        feeding = np.where(is_fed, (column * stages - 1) % total, mine)
+        sources = np.stack([mine - ~is_top, mine + ~is_bottom, feeding])
         self.count, self.ghosts = len(mine), np.setdiff1d(sources, mine)
         known = np.concatenate([mine, self.ghosts])
         order = np.argsort(known)

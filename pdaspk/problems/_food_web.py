@@ -5,14 +5,13 @@ from numbers import Integral
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from .. import Grid, kernel
+from .._checks import Array
 from ..preconditioners import Split
 from ._example import Example
 
-Array = NDArray[np.float64]
-_ALPHA, _PREY_DIFFUSION, _PREDATOR_DIFFUSION = 50.0, 1.0, 0.05
+_ALPHA, _PREY_DIFFUSION, _PREDATOR_DIFFUSION = 50.0, 1.0, 0.05  # Cited: the paper's, as are those below.
 _LOSS_TO_PREDATORS, _GAIN_FROM_PREY = 0.5e-6, 1e4
 
 
@@ -32,9 +31,8 @@ def foodweb(mesh: int = 20, prey: int = 1, beta: float = 100.0, comm: Any = None
     is_prey = np.arange(2 * prey) < prey
     diffusion = np.where(is_prey, _PREY_DIFFUSION, _PREDATOR_DIFFUSION)
     # One value for each unknown in a row of the box, so that a row is one flat loop.
-    row_mass, row_diffusion = (
-        np.tile(a, x.shape[1]) for a in (is_prey * 1.0, diffusion / grid.spacing[0] ** 2)
-    )
+    row_mass = np.tile(is_prey * 1.0, x.shape[1])
+    row_diffusion = np.tile(diffusion / grid.spacing[0] ** 2, x.shape[1])
     fill_residual, fill_reaction = _kernels(int(prey))
 
     def residual(t: float, c: Array, cp: Array, out: Array) -> None:
@@ -66,12 +64,8 @@ def _kernels(prey: int) -> tuple[Any, Any]:
         rates = np.empty(len(mass))
         for i in range(len(out)):
             west, here, east = rows[i + 1], rows[i + 1, species:], rows[i + 1, 2 * species :]
-            south, north, slope, row = (
-                rows[i, species:],
-                rows[i + 2, species:],
-                slopes[i + 1, species:],
-                flat[i],
-            )
+            south, north = rows[i, species:], rows[i + 2, species:]
+            slope, row = slopes[i + 1, species:], flat[i]
             for j in range(out.shape[1]):
                 eaten = eating = 0.0
                 for k in range(prey):

@@ -4,12 +4,10 @@ from numbers import Integral
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from .. import Grid, kernel
+from .._checks import Array
 from ._example import Example
-
-Array = NDArray[np.float64]
 
 
 def heat(mesh: int = 20, dimensions: int = 2, comm: Any = None) -> Example:

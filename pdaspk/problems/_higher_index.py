@@ -1,7 +1,7 @@
 """Problems of index 3, for `pdaspk.higher_index`.
 
-Campbell, Kelley and Yeomans name the reactor, the shuttle and the torus but print no equations, and we
-could not open the originals. Each function says where its equations come from instead.
+Campbell, Kelley and Yeomans name the reactor, the shuttle and the torus but print no equations.
+docs/higher-index.md says where ours come from, and how they may differ.
 """
 
 from collections.abc import Callable
@@ -12,7 +12,7 @@ import numpy as np
 from .. import _checks
 from ._example import Example
 
-GRAVITY = 9.81
+GRAVITY = 9.81  # Chosen: the reference solution is for this value.
 
 
 class SolvedExample(Example):
@@ -38,8 +38,7 @@ class SolvedExample(Example):
 def reactor(comm: Any = None) -> SolvedExample:
     """A chemical reactor whose concentration is prescribed: index 3, no degrees of freedom.
 
-    Reconstructed from memory of Campbell's dimensionless form of Pantelides' reactor; no source confirms
-    the coefficients. The solution blows up at t = 6.029.
+    The solution blows up at t = 6.029.
     """
 
     def residual(t: Any, y: Any, yp: Any, out: Any) -> None:
@@ -60,11 +59,7 @@ def reactor(comm: Any = None) -> SolvedExample:
 
 
 def torus(comm: Any = None) -> SolvedExample:
-    """A point driven round a torus: index 3, four degrees of freedom, period 2 pi.
-
-    From Stocco's doctoral thesis (Trento, 2024), which credits Campbell and Moore (1995). This form is
-    semi-explicit; Campbell, Kelley and Yeomans call theirs fully implicit, so it may be a transformed one.
-    """
+    """A point driven round a torus: index 3, four degrees of freedom, period 2 pi."""
     major, minor = 10.0, 5.0
 
     def residual(t: Any, y: Any, yp: Any, out: Any) -> None:
@@ -90,11 +85,7 @@ def torus(comm: Any = None) -> SolvedExample:
 def shuttle(comm: Any = None) -> Example:
     """The bank angle that holds a re-entering shuttle to a drag profile: index 3, four degrees of freedom.
 
-    In feet, seconds, slugs and radians. From Stocco's doctoral thesis (Trento, 2024), which credits Brenan
-    (1986) and the book of Brenan, Campbell and Petzold. The Earth's rate of turn is the sidereal one, from
-    memory: the thesis prints 2 pi / 86400, but its initial values fit the sidereal rate far better. Of
-    those values we kept xi, lam, V and A, and solved for the rest. The reference at 87 s is our own, from
-    two Runge-Kutta methods on the index-reduced ODE. A second root, with beta < 0, is not physical.
+    In feet, seconds, slugs and radians. A second root, with beta < 0, is not physical.
     """
     spin, entry_speed = 7.2921159e-5, 24317.0798
     drag_profile = [-0.1089609507291e-7, -0.2156171551995e-4, -0.01448947694635, 3.974960446019]
@@ -142,8 +133,7 @@ def shuttle(comm: Any = None) -> Example:
 def pendulum(index: int = 3, comm: Any = None) -> Example:
     """A unit pendulum in Cartesian coordinates, released from rest at the horizontal.
 
-    `index` picks the constraint: on the position (3), the velocity (2) or the acceleration (1). The
-    reference at t = 10 is our own: a 30-digit Taylor series in the angle, checked by elliptic functions.
+    `index` picks the constraint: on the position (3), the velocity (2) or the acceleration (1).
     """
     _checks.integer("index", index, 1, 3)
 
@@ -157,18 +147,8 @@ def pendulum(index: int = 3, comm: Any = None) -> Example:
         else:
             out[4] = u**2 + v**2 - lam * (x**2 + y**2) - GRAVITY * y
 
-    return Example(
-        residual,
-        [1, 0, 0, 0, 0],
-        [0, 0, 0, -GRAVITY, 0],
-        t_span=(0.0, 10.0),
-        reference=[
-            0.2750874625761169,
-            -0.9614192050991251,
-            -4.175598100951729,
-            -1.194749054560475,
-            28.29456720606725,
-        ],
-        names=["x", "y", "u", "v", "lam"],
-        comm=comm,
-    )
+    reference = (
+        0.2750874625761169, -0.9614192050991251, -4.175598100951729, -1.194749054560475, 28.29456720606725,
+    )  # fmt: skip
+    y0, yp0, names = [1, 0, 0, 0, 0], [0, 0, 0, -GRAVITY, 0], ["x", "y", "u", "v", "lam"]
+    return Example(residual, y0, yp0, t_span=(0.0, 10.0), reference=reference, names=names, comm=comm)

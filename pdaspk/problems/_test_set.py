@@ -4,11 +4,9 @@ import math
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from .._checks import Array
 from ._example import Example
-
-Array = NDArray[np.float64]
 
 
 def robertson(comm: Any = None) -> Example:

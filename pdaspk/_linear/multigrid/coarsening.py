@@ -1,6 +1,7 @@
 """From one level to the next, by joining pairs of cells within each rank's box."""
 
 import math
+from itertools import pairwise
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from ..._parallel.runtime import MPI
 from .conductances import Conductances
 from .level import Level, last_axes
 
-# Below these sizes it is quicker for every rank to do a whole level than to exchange halos.
+# Tuned on tests/linear/multigrid. Below these sizes, doing a whole level on every rank beats exchanging halos.
 _WHOLE_POINTS, _WHOLE_UNKNOWNS = 4096, 16384
 # An axis is left alone while its links are this much weaker than another's: Jacobi does not smooth along it.
 _WEAK = 0.3
@@ -24,10 +25,7 @@ class Coarsening:
         self._system, self.fine = system, fine
         self._paired = paired = _axes_to_pair(system, fine, conductances)
         # The first fine cell of each coarse cell, along each whole axis.
-        self._firsts = [
-            _firsts(cuts, 2 if is_paired else 1)
-            for cuts, is_paired in zip(fine.boxes.cuts, paired, strict=True)
-        ]
+        self._firsts = list(map(_firsts, fine.boxes.cuts, paired))
         boxes = Boxes(tuple(map(np.searchsorted, self._firsts, fine.boxes.cuts)))
         self._part = boxes.box(0 if fine.is_whole else system.collective.rank)
         points = math.prod(boxes.shape)
@@ -42,8 +40,7 @@ class Coarsening:
     def complete(self, values: Array) -> None:
         """Collective. On the first whole level, add up the parts that the ranks have filled."""
         if self._gathers:
-            self._system.collective.comm.Allreduce(MPI.IN_PLACE, values)
-            self._system.stats.reductions += 1
+            self._system.collective.combine(values, MPI.SUM)
 
     def total(self, values: Array) -> Array:
         """Collective. Sum (..., *box) over each coarse cell."""
@@ -57,9 +54,8 @@ class Coarsening:
         ]
         advection = [[self._face(fine.advection, a, side) for side in (0, 1)] for a in axes]
         leaks = [self._sum(fine.leaks[axis] * self._wall_closeness(axis)) for axis in axes]
-        coarse = Conductances(
-            *(self._whole(np.array(part, dtype=np.float32)) for part in (diffusion, advection, leaks))
-        )
+        parts = diffusion, advection, leaks
+        coarse = Conductances(*(self._whole(np.array(part, dtype=np.float32)) for part in parts))
         for axis in axes:
             if self.coarse.boxes.shape[axis] == 1:  # A periodic axis now links a cell to itself.
                 coarse.diffusion[axis] = coarse.advection[axis] = 0
@@ -84,20 +80,16 @@ class Coarsening:
         return self._sum(np.take(links[axis, side], cells, axis=1 + axis), but=axis)
 
     def _closeness(self, axis: int, side: int) -> Array:
-        fine, coarse = (
-            w + np.roll(w, 1 - 2 * side) for w in (self.fine.widths[axis], self.coarse.widths[axis])
-        )
-        ratio: Array = self.fine.along(axis, fine[self._ends(axis, side)] / coarse[self._part[axis]])
-        return ratio
+        widths = self.fine.widths[axis], self.coarse.widths[axis]
+        fine, coarse = (width + np.roll(width, 1 - 2 * side) for width in widths)
+        return self.fine.along(axis, fine[self._ends(axis, side)] / coarse[self._part[axis]])
 
     def _wall_closeness(self, axis: int) -> Array:
         """A fixed value sits one finest cell from the centre of the outermost finest cell."""
         cells = np.arange(self.fine.box[axis].start, self.fine.box[axis].stop)
         parents = np.searchsorted(self._firsts[axis], cells, side="right") - 1
-        ratio: Array = self.fine.along(
-            axis, (1 + self.fine.widths[axis][cells]) / (1 + self.coarse.widths[axis][parents])
-        )
-        return ratio.astype(np.float32)
+        ratio = (1 + self.fine.widths[axis][cells]) / (1 + self.coarse.widths[axis][parents])
+        return self.fine.along(axis, ratio).astype(np.float32)
 
     def _whole(self, part: Array) -> Array:
         if not self._gathers:
@@ -113,15 +105,12 @@ class Coarsening:
             for length, is_paired, part in zip(self.fine.lengths, self._paired, self._part, strict=True)
         ]
         first = 1 + (self._part[-1].start if self._gathers else 0)
-        return np.ravel(
-            np.ravel_multi_index(np.ix_(*places[:-1], np.array([first])), self.coarse.haloed)
-        ).astype(np.int64)
+        rows = np.ravel_multi_index(np.ix_(*places[:-1], np.array([first])), self.coarse.haloed)
+        return np.ravel(rows).astype(np.int64)
 
 
-def _firsts(cuts: Indices, step: int) -> Indices:
-    return np.concatenate(
-        [np.arange(start, stop, step) for start, stop in zip(cuts[:-1], cuts[1:], strict=True)]
-    )
+def _firsts(cuts: Indices, is_paired: bool) -> Indices:
+    return np.concatenate([np.arange(*box, 2 if is_paired else 1) for box in pairwise(cuts)])
 
 
 def _axes_to_pair(system: System, level: Level, conductances: Conductances) -> list[bool]:

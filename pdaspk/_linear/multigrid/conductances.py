@@ -7,7 +7,7 @@ import numpy as np
 from ..._checks import Array
 from .level import Level
 
-# A wall is at least half a cell away, so it conducts at most twice as well as the link on the other side.
+# Derived: a wall is at least half a cell away, so it conducts at most twice as well as the link on the other side.
 _STRONGEST_WALL = 2.0
 
 

@@ -17,7 +17,7 @@ from .coarsening import Coarsening
 from .conductances import Conductances, Rows, read_stencil
 from .level import Level
 
-_SWEEPS = 2
+_SWEEPS = 2  # Tuned on the food web and tests/linear/multigrid, as are those below.
 # By the share of a row's diagonal that its links make up: when a field needs multigrid, and a coarser level.
 _NEEDS_SOLVE, _NEEDS_COARSER = 0.1, 0.6
 
@@ -105,11 +105,9 @@ class Multigrid:
         level.x.fill(0)
         self._smooth(level, is_from_zero=True)
         if depth < len(self._coarsenings) and len((coarsening := self._coarsenings[depth]).coarse.active):
-            coarse = coarsening.coarse
+            coarse, operator = coarsening.coarse, (level.strides, level.links, level.own)
             level.exchange(level.x)
-            kernels.relax(
-                coarse.active, level.strides, level.links, level.own, level.b, level.x, 0.0, level.spare
-            )
+            kernels.relax(coarse.active, *operator, level.b, level.x, 0.0, level.spare)
             kernels.restrict(coarse.active, *coarsening.transfer, level.spare, coarse.b)
             coarsening.complete(coarse.b[coarse.active[0] : coarse.active[-1] + 1])
             self._cycle(coarse, depth + 1)
@@ -132,9 +130,6 @@ class Multigrid:
 
     def _largest(self, values: Array) -> Array:
         """The maximum over the ranks, and over all axes but the first, which are kept with length 1."""
-        largest: Array = values.max(axis=tuple(range(1, values.ndim)), keepdims=True, initial=0.0).astype(
-            np.float64
-        )
-        self._system.collective.comm.Allreduce(MPI.IN_PLACE, largest, op=MPI.MAX)
-        self._system.stats.reductions += 1
+        largest = values.max(axis=tuple(range(1, values.ndim)), keepdims=True, initial=0.0).astype(float)
+        self._system.collective.combine(largest, MPI.MAX)
         return largest

@@ -83,11 +83,8 @@ def field_movers(count: int) -> tuple[Any, Any]:
         """b = scale r, where `scale` is (field, point)."""
         for row in range(len(row_starts)):
             for f in fields:
-                source, target, factor = (
-                    r[row * run * count + f :],
-                    b[f, row_starts[row] :],
-                    scale[f, row * run :],
-                )
+                source, factor = r[row * run * count + f :], scale[f, row * run :]
+                target = b[f, row_starts[row] :]
                 for i in range(run):
                     target[i] = factor[i] * source[i * count]
 
@@ -96,11 +93,8 @@ def field_movers(count: int) -> tuple[Any, Any]:
         """z = gain x, wherever the gain is not zero."""
         for row in range(len(row_starts)):
             for f in fields:
-                target, source, factor = (
-                    z[row * run * count + f :],
-                    x[f, row_starts[row] :],
-                    gain[f, row * run :],
-                )
+                source, factor = x[f, row_starts[row] :], gain[f, row * run :]
+                target = z[row * run * count + f :]
                 for i in range(run):
                     kept, new = target[i * count], factor[i] * source[i]
                     target[i * count] = new if factor[i] != 0 else kept

@@ -12,7 +12,7 @@ from ..._layout.halo import Halo
 from ..._model.system import System
 from . import kernels
 
-_LARGEST_AMPLIFICATION = 2e4
+_LARGEST_AMPLIFICATION = 2e4  # Tuned on the long grids of tests/linear/multigrid.
 
 
 class Level:
@@ -36,9 +36,8 @@ class Level:
         self.b, self.x, self.spare = np.zeros((3, self.fields, size), dtype=precision)
         self.active = np.zeros(0, dtype=np.int64)  # the fields that are solved on this level
         self.periodic = [kind == "periodic" for kind in system.space.grid.boundary]
-        ghosts, numbers = ghost_points(
-            boxes, self.box, 1, ["periodic" if wraps else None for wraps in self.periodic]
-        )
+        kinds = ["periodic" if wraps else None for wraps in self.periodic]
+        ghosts, numbers = ghost_points(boxes, self.box, 1, kinds)
         owned = (self.row_starts[:, None] + np.arange(self.lengths[-1])).ravel()
         self._halo = self._wrap = None
         if not is_whole:

@@ -11,13 +11,11 @@ import numpy as np
 from ..._checks import Array
 from ..._parallel.jit import inlined, kernel
 
-LANES = 32
-_LARGEST_GROUP = 16
-# A pivot is kept unless another candidate is this much larger, so that rows are seldom swapped.
-_PIVOT_RATIO = 10.0
-# Single precision halves the memory traffic. It will do up to this size of the equilibrated inverse.
-_SINGLE_GROWTH, _SINGLE_RANGE = 1e4, 1e30
-_SINGULAR_GROWTH = 1e15
+LANES, _LARGEST_GROUP = 32, 16  # Tuned on the food web: the points in a tile, and the columns in one sum.
+_PIVOT_RATIO = 10.0  # Chosen: a pivot is kept unless another is this much larger, so rows are seldom swapped.
+# Derived from the two precisions. Single halves the memory traffic, and keeps three digits up to this size of the
+# equilibrated inverse and this range of scales. At the last size, double has none left.
+_SINGLE_GROWTH, _SINGLE_RANGE, _SINGULAR_GROWTH = 1e4, 1e30, 1e15
 
 
 class Blocks:

@@ -76,10 +76,8 @@ class ReactionStep:
         z *= self._mass
 
 
-class Coupling:
+class Coupling(Reaction):
     """[[cj E - B11, B12], [-B21, I]]. It and `Constraints` each differ from the paper's factor by diag(I, -I)."""
-
-    _blocks: Blocks | None = None
 
     def setup(self, terms: Terms) -> bool:
         size, point = terms.reaction.size, terms.point
@@ -87,14 +85,8 @@ class Coupling:
         dense[terms.algebraic_pairs()] = 0.0
         self._blocks = blocks = Blocks(len(dense), size)
         blocks.assign(dense)
-        return blocks.invert(
-            blocks.diagonal().ravel() + np.where(terms.is_algebraic, 1.0, point.cj * terms.mass),
-            point.weights,
-        )
-
-    def solve(self, point: Linearization, z: Array) -> None:
-        assert self._blocks is not None
-        self._blocks.solve(z, z)
+        added = np.where(terms.is_algebraic, 1.0, point.cj * terms.mass)
+        return blocks.invert(blocks.diagonal().ravel() + added, point.weights)
 
 
 class Transport:
@@ -118,9 +110,8 @@ class Constraints(Transport):
         size, offset, pairs = terms.reaction.size, terms.space.offset, terms.algebraic_pairs()
         points, rows, columns = np.nonzero(pairs)
         entries = terms.transport.keeping(terms.is_algebraic[terms.transport.pattern.rows()])
-        entries = entries.plus(
-            points * size + rows, points * size + columns + offset, terms.reaction.dense()[pairs]
-        )
+        first = points * size
+        entries = entries.plus(first + rows, first + columns + offset, terms.reaction.dense()[pairs])
         entries, no_mass = entries.plus_diagonal(1.0 * ~terms.is_algebraic, offset), np.zeros(terms.space.n)
         terms.check.entries("dS/dy + dR/dy", entries, no_mass)
         return self._solver.setup(terms.point, entries, no_mass)

@@ -18,7 +18,7 @@ from .terms import ReactionTerm, TransportTerm
 
 NAMES = {"R": "P_R", "S": "P_S", "SR": "P_SR", "SR'": "P'_SR", "RS": "P_RS", "1": "P_1", "2": "P_2"}
 _DEFINED_AT_STEADY_STATE = ("R", "S", "1")
-_PAPER_SWEEPS = 5
+_PAPER_SWEEPS = 5  # Cited: the paper's.
 
 
 class ReactionPreconditioner(Preconditioner):
@@ -35,13 +35,13 @@ class ReactionPreconditioner(Preconditioner):
         is_ready = self._reaction.refresh(point, jacobian_suspect)
         diagonal = point.cj * lumped_mass(system, point)
         diagonal += blocks.diagonal().ravel()
-        if not system.collective.any(not (is_ready and blocks.invert(diagonal, point.weights))):
+        if system.collective.all(is_ready and blocks.invert(diagonal, point.weights)):
             self._check.stop()
             return None
-        if self._check.is_active and _has_evaluated(
-            system, self._reaction, point, mass := lumped_mass(system, point)
-        ):
-            self._check.blocks(blocks, mass)
+        if self._check.is_active:
+            mass = lumped_mass(system, point)
+            if _has_evaluated(system, self._reaction, point, mass):
+                self._check.blocks(blocks, mass)
         return Cause.PRECONDITIONER_SETUP
 
     def apply(self, point: Linearization, r: Array, z: Array) -> None:
@@ -78,9 +78,7 @@ class Product(Preconditioner):
                 f"cj = 0. The forms {', '.join(map(repr, _DEFINED_AT_STEADY_STATE))} are defined there"
             )
         terms, collective = self._measure(point, jacobian_suspect), self._system.collective
-        self._is_ready = terms is not None and not any(
-            collective.any(not f.setup(terms)) for f in self._factors
-        )
+        self._is_ready = terms is not None and all(collective.all(f.setup(terms)) for f in self._factors)
         if self._is_ready:
             self._check.stop()
         return None if self._is_ready else Cause.PRECONDITIONER_SETUP
@@ -117,10 +115,8 @@ class Product(Preconditioner):
         return [*factors, Coupling(), Constraints(self._solver(best_multigrid()))]
 
     def _solver(self, default: int | str) -> Sweeps | NamedSolver:
-        choice = default if self._spatial is None else self._spatial
-        solver = (
-            NamedSolver(self._system, choice) if isinstance(choice, str) else Sweeps(self._system, choice)
-        )
+        system, choice = self._system, default if self._spatial is None else self._spatial
+        solver = NamedSolver(system, choice) if isinstance(choice, str) else Sweeps(system, choice)
         self._solvers.append(solver)
         return solver
 
@@ -165,4 +161,4 @@ class ScaledConstraints(Preconditioner):
 def _has_evaluated(system: System, reaction: ReactionTerm | None, point: Linearization, mass: Array) -> bool:
     """Collective. Evaluate the reaction's blocks, and say whether they and `mass` are finite on all ranks."""
     is_good = reaction is None or (reaction.evaluate(point) and np.isfinite(reaction.blocks.entries).all())
-    return not system.collective.any(not (is_good and np.isfinite(mass).all()))
+    return system.collective.all(is_good and np.isfinite(mass).all())

@@ -20,9 +20,9 @@ from .blocks import Blocks
 from .stencil import read_jacobian
 from .terms import ReactionTerm, TransportTerm
 
-# In the block factor, D is raised to this share of T's diagonal. That bounds T D^-1 where D is small or zero.
-_SMALLEST_DIAGONAL = 0.03
-_LINK_CHANGE = 0.02
+# Tuned on the food web. In the block factor, D is raised to this share of T's diagonal, which bounds T D^-1 where D is
+# small or zero. Multigrid's levels are made again once a link has changed by this share of the field's largest.
+_SMALLEST_DIAGONAL, _LINK_CHANGE = 0.03, 0.02
 
 
 class GridCoefficients(Protocol):
@@ -47,18 +47,15 @@ class GridPreconditioner(Preconditioner):
     def setup(self, point: Linearization, jacobian_suspect: bool = False) -> Cause | None:
         multigrid, collective = self._multigrid, self._system.collective
         diagonal = self._coefficients.update(point, jacobian_suspect, multigrid)
-        if diagonal is None or collective.any(not np.isfinite(diagonal).all()):
+        if diagonal is None or not collective.all(np.isfinite(diagonal).all()):
             return Cause.PRECONDITIONER_SETUP
         transport = multigrid.set_row_sums(diagonal, by_field(self._system, point.weights))
         is_covered = transport != 0
         raised = np.copysign(np.maximum(np.abs(diagonal), _SMALLEST_DIAGONAL * np.abs(transport)), transport)
         multigrid.set_gain(raised * is_covered)
         by_point = np.ascontiguousarray(np.moveaxis(np.where(is_covered, raised, diagonal), 0, -1))
-        return (
-            Cause.PRECONDITIONER_SETUP
-            if collective.any(not self._blocks.invert(by_point, point.weights))
-            else None
-        )
+        is_regular = self._blocks.invert(by_point, point.weights)
+        return None if collective.all(is_regular) else Cause.PRECONDITIONER_SETUP
 
     def apply(self, point: Linearization, r: Array, z: Array) -> None:
         z[:] = r
@@ -112,7 +109,7 @@ class SplitCoefficients:
             links, self._transport_sums = read_jacobian(system.space, self._transport.jacobian.rows, None)
             multigrid.set_transport(links, self._transport_sums)
         mass = lumped_mass(system, point)
-        if system.collective.any(not self._reaction.refresh(point, jacobian_suspect)):
+        if not system.collective.all(self._reaction.refresh(point, jacobian_suspect)):
             return None
         return by_field(system, self.blocks.diagonal().ravel() + point.cj * mass) + self._transport_sums
 
@@ -124,6 +121,5 @@ class SplitCoefficients:
 def by_field(system: System, flat: Array) -> Array:
     """A vector as (field, *box)."""
     space = system.space
-    return np.ascontiguousarray(
-        np.moveaxis(flat.reshape(space.shape), -1, 0) if space.fields else flat.reshape(1, *space.shape)
-    )
+    by_point = flat.reshape(*space.shape[: len(space.grid.shape)], space.field_count)
+    return np.ascontiguousarray(np.moveaxis(by_point, -1, 0))

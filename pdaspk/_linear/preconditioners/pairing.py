@@ -5,11 +5,9 @@ import numpy as np
 from ..._checks import Array, Indices
 from ..._jacobian.patterns import Pattern
 
-NEGLIGIBLE = 1e-12
-_SMALL = 1e-3
-_DIAGONAL_PREFERENCE = 10.0
-# A new order means a new preconditioner, so it must raise the product of the diagonal by this factor.
-_WORTHWHILE_GAIN = 100.0
+# Tuned on tests/linear/preconditioners. Entries that count as zero, and as small; the diagonal's head start; and the
+# factor by which a new order must raise the diagonal's product, since it means a new preconditioner.
+NEGLIGIBLE, _SMALL, _DIAGONAL_PREFERENCE, _WORTHWHILE_GAIN = 1e-12, 1e-3, 10.0, 100.0
 
 
 def has_large_diagonal(diagonal: Array) -> bool:
@@ -36,9 +34,8 @@ def pair_up(rows: Pattern, values: Array, offset: int, order: Indices) -> Indice
     ranked = np.lexsort((-sizes * np.where(unknowns == equations, _DIAGONAL_PREFERENCE, 1.0), equations))
     best = np.log(diagonal_of(order)).sum() + np.log(_WORTHWHILE_GAIN)
     for smallest in (_SMALL, NEGLIGIBLE):
-        candidate = _match(
-            Pattern(rows.indptr, unknowns[ranked]).keeping((is_owned & (sizes > smallest))[ranked])
-        )
+        is_usable = is_owned & (sizes > smallest)
+        candidate = _match(Pattern(rows.indptr, unknowns[ranked]).keeping(is_usable[ranked]))
         score = np.log(diagonal_of(candidate)).sum()
         if score > best:
             order, best = candidate, score

@@ -20,7 +20,7 @@ from ..interface import Preconditioner
 from ..pc import PetscSolver, parallel_packages
 from .pairing import NEGLIGIBLE, has_large_diagonal, pair_up
 
-_MOST_SPLITS = 64
+_MOST_SPLITS = 64  # Chosen: more names than this are those of unknowns, and not of fields.
 # These need more than a matrix, and some crash without it.
 _UNUSABLE = {"", "bddc", "cp", "exotic", "galerkin", "lsc", "mpi", "nn", "patch", "shell", "tfs", "vpbjacobi"}
 _UNUSABLE |= {"pfmg", "smg", "syspfmg"}  # hypre's, for its own kind of matrix
@@ -128,7 +128,7 @@ class NamedPC:
                 works = self._solver.works()
             except PETSc.Error as error:
                 raise ValueError(f"PETSc cannot build {self._name!r} for this problem: {error}") from None
-            if not self._system.collective.any(not works):
+            if self._system.collective.all(works):
                 return True
             self._drop_solver()  # A PC remembers its failure.
         return False

@@ -7,7 +7,7 @@ from ..._jacobian.patterns import SparseRows
 from ..._model.system import System
 from .blocks import Blocks
 
-# A sum of difference quotients that is this small beside its terms is zero but for rounding.
+# Tuned on the food web. A sum of difference quotients that is this small beside its terms is zero but for rounding.
 _CANCELLED = 1e-6
 
 
@@ -38,9 +38,8 @@ class SingularityCheck:
         for field in range(fields):
             pattern, values = entries.keeping(entries.pattern.positions % fields == field)
             sums, sizes = (np.bincount(pattern.rows(), terms, space.n) for terms in (values, np.abs(values)))
-            anchors.append(
-                np.count_nonzero(np.abs(sums) > _CANCELLED * sizes) + np.count_nonzero(mass[field::fields])
-            )
+            noticing = np.count_nonzero(np.abs(sums) > _CANCELLED * sizes)
+            anchors.append(noticing + np.count_nonzero(mass[field::fields]))
         for field, count in enumerate(self._system.collective.total(*anchors)):
             if not count:
                 name = repr(space.fields[field]) if space.fields else field

@@ -76,7 +76,7 @@ class NamedSolver:
         self._cj = point.cj
         space = self._system.space
         pattern, values = entries.plus_diagonal(point.cj * mass, space.offset)
-        if self._pattern is None or self._system.collective.any(not pattern.equals(self._pattern)):
+        if self._pattern is None or not self._system.collective.all(pattern.equals(self._pattern)):
             self._pattern, self._assembly = pattern, Assembly(space, pattern, pattern.positions)
         return self._pc.setup(self._assembly, values)
 

@@ -14,7 +14,7 @@ from .forms import NAMES, Product, ReactionPreconditioner, ScaledConstraints
 from .grid import GridPreconditioner, SplitCoefficients
 from .terms import ReactionTerm, TransportTerm, species_count
 
-_MOST_SWEEPS = 10_000
+_MOST_SWEEPS = 10_000  # Chosen: a limit on input.
 
 
 @dataclass(frozen=True)
@@ -76,9 +76,8 @@ class Split(Recipe):
         reaction = ReactionTerm(system, self.reaction, fields)
         if self.transport is None:
             return ReactionPreconditioner(system, reaction)
-        return GridPreconditioner(
-            system, SplitCoefficients(system, reaction, TransportTerm(system, self.transport))
-        )
+        coefficients = SplitCoefficients(system, reaction, TransportTerm(system, self.transport))
+        return GridPreconditioner(system, coefficients)
 
 
 @dataclass(frozen=True)

@@ -1,11 +1,10 @@
 """Read a Jacobian on a grid as blocks at the points, and links between neighbouring points."""
 
-import itertools
-
 import numpy as np
 
 from ..._checks import Array, Indices
 from ..._jacobian.patterns import SparseRows
+from ..._jacobian.stencil import offsets_within
 from ..._layout.space import Space
 from ..._parallel.jit import kernel
 from .blocks import Blocks
@@ -21,7 +20,7 @@ def read_jacobian(space: Space, rows: SparseRows, blocks: Blocks | None) -> tupl
     grid, fields = space.grid, space.field_count
     dimensions = len(grid.shape)
     box, haloed = space.shape[:dimensions], space.local_shape[:dimensions]
-    offsets = np.array(list(itertools.product(range(-grid.halo, grid.halo + 1), repeat=dimensions)))
+    offsets = offsets_within(grid.halo, dimensions)
     distances = offsets @ np.cumprod([1, *haloed[:0:-1]])[::-1]
     reach = np.zeros((2 * distances.max() + 1, dimensions), dtype=np.int8)
     reach[distances + distances.max()] = offsets

@@ -41,19 +41,16 @@ class ReactionTerm:
     """After `evaluate`, `blocks` holds -dR/dy."""
 
     def __init__(self, system: System, reaction: Callable[..., Any], fields: int) -> None:
-        self._system = system
+        self._system, is_double = system, not system.rules.single_precision_blocks
         self._reaction = system.user_function("reaction", filler("reaction", reaction, ("t", "y")))
-        self.blocks = Blocks(
-            system.space.n // fields, fields, is_double=not system.rules.single_precision_blocks
-        )
+        self.blocks = Blocks(system.space.n // fields, fields, is_double=is_double)
         self._last: tuple[Array, Array] | None = None  # y and the reaction, at the last evaluation
 
     def refresh(self, point: Linearization, jacobian_suspect: bool) -> bool:
         """Collective. `evaluate`, unless the blocks are still good: many set-ups are for a new cj alone."""
         may_keep = not jacobian_suspect and self._system.rules.reuse_blocks
-        return (may_keep and not self._system.collective.any(self._has_changed(point))) or self.evaluate(
-            point
-        )
+        is_kept = may_keep and not self._system.collective.any(self._has_changed(point))
+        return is_kept or self.evaluate(point)
 
     def evaluate(self, point: Linearization) -> bool:
         """False if the reaction raised. Values that are not finite are left for the inversion to find."""

@@ -54,9 +54,7 @@ class UserPreconditioner(Preconditioner):
         self._setup = None if setup is None else system.user_function("preconditioner", setup)
         self._apply = system.user_function("preconditioner", user.apply)
         self._is_checked = self._jacobian_suspect = False
-        self._taken_at: tuple[float, float] | None = (
-            None  # the t and cj of the matrix, if this set-up has one
-        )
+        self._taken_at: tuple[float, float] | None = None  # the matrix's t and cj, if this set-up has one
 
     def setup(self, point: Linearization, jacobian_suspect: bool = False) -> Cause | None:
         self._taken_at, self._jacobian_suspect = None, jacobian_suspect
@@ -80,10 +78,8 @@ class UserPreconditioner(Preconditioner):
         self.jacobian.reset()
 
     def _shown(self, point: Linearization, is_setup: bool) -> Point:
-        shape = self._system.space.shape
-        y, yp, residual, weights = (
-            read_only(a, shape) for a in (point.y, point.yp, point.residual, point.weights)
-        )
+        shape, flat = self._system.space.shape, (point.y, point.yp, point.residual, point.weights)
+        y, yp, residual, weights = (read_only(vector, shape) for vector in flat)
         t, matrix = self._system.user_time(point.t), partial(self._matrix, point, is_setup)
         return Point(t, y, yp, point.cj, residual, weights, point.h, matrix)
 

@@ -11,6 +11,8 @@ from jobs import ROOT, run_job
         ("chemotaxis", 3, "--size 13", "multigrid"),
         ("finite_elements", None, "--size 300", "difference from the exact solution"),
         ("finite_elements", 3, "--size 1000", "difference from the exact solution"),
+        ("petsc_preconditioner", None, "--size 20", "difference from the exact solution"),
+        ("petsc_preconditioner", 3, "--size 31 -user_pc_type gamg -log_view", "PCSetUp_GAMG"),
         ("sweep", 3, "--size 41 --team 2", "heating 8.0: runs away"),
     ],
 )

@@ -86,6 +86,18 @@ def test_partition_does_not_matter(seed, linear):
     network.check(WORLD.bcast(pdaspk.solve(problem, (0, 1), linear=linear, **TOLERANCES).gather())[-1])
 
 
+def standing(solver):
+    return solver.t, solver.order, solver.stats.steps, solver.y.tolist(), solver.yp.tolist()
+
+
+def rest_of(solver):
+    steps = []
+    while solver.status == "running":
+        solver.step()
+        steps.append((solver.h, *standing(solver)))
+    return steps
+
+
 @settings(max_examples=10)
 @given(seeds, st.integers(0, 150), linears)
 def test_save_and_load_at_any_step_changes_nothing(tmp_path_factory, seed, steps, linear):
@@ -95,6 +107,8 @@ def test_save_and_load_at_any_step_changes_nothing(tmp_path_factory, seed, steps
         while solver.stats.steps < steps and solver.t < 1:
             solver.step()
         solver.save(path)
+        saved, original = standing(solver), rest_of(solver)
     with pdaspk.Solver.load(path, problem, linear=linear) as solver:
-        solver.advance(1)
+        assert standing(solver) == saved
+        assert rest_of(solver) == original
     network.check(solver.y)

@@ -76,9 +76,8 @@ def pattern(space: Any) -> Any:
 def solve_ts(problem: Any, tolerance: float, options: str) -> tuple[np.ndarray, Run]:
     from petsc4py import PETSc
 
-    from pdaspk._model.system import (
-        System,
-    )  # For its halo exchange, so that the residual costs both the same.
+    # For its halo exchange, so that the residual costs both the same.
+    from pdaspk._model.system import System
 
     system = System(problem)
     matrix = pattern(system.space)

@@ -1,0 +1,178 @@
+"""The integrator's parts on their own: interpolants, monitors, snapshots, blocks and Newton's method."""
+
+import inspect
+from contextlib import closing, contextmanager
+
+import numpy as np
+import pytest
+from support.models import LAYOUTS, TIGHT, crossing, decay
+
+import pdaspk
+from pdaspk._control.causes import Cause
+from pdaspk._control.newton import UNKNOWN_RATE, NewtonPlan
+from pdaspk._integrator import kernels
+from pdaspk._integrator.blocks import Block
+from pdaspk._integrator.history import History, Interpolant
+from pdaspk._integrator.integrator import Integrator
+from pdaspk._integrator.newton import Newton
+from pdaspk._integrator.options import Options
+from pdaspk._integrator.state import Monitor
+from pdaspk._layout.vectors import Vectors
+from pdaspk._linear.policy import build_linear
+from pdaspk._model.system import Linearization, System
+from pdaspk._model.tolerances import weighted_squares
+
+DEFAULTS = {name: entry.default for name, entry in inspect.signature(pdaspk.solve).parameters.items()}
+
+
+@contextmanager
+def started(problem, end, monitors=(), blocks=lambda system: (), **given):
+    with closing(System(problem)) as system:
+        integrator = Integrator(
+            system, Options(problem, (0, end), DEFAULTS | given), monitors, blocks(system)
+        )
+        integrator.start()
+        integrator.begin()
+        yield integrator
+
+
+def state_of(integrator):
+    return integrator.history.last.at(integrator.state.t)[0].tolist(), integrator.system.stats.steps
+
+
+class Keeper(Monitor):
+    def __init__(self):
+        self.steps = []
+
+    def accepted(self, integrator, step):
+        self.steps.append(step)
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_later_steps_and_fresh_starts_cannot_spoil_an_interpolant(layout, comm):
+    problem, keeper = decay(layout, comm), Keeper()
+    options = {"events": crossing(0.7, action=lambda t, y, yp: None), "breakpoints": [0.3]}
+    with started(problem, 1, [keeper], **options) as integrator:
+        integrator.advance(1)
+    middles = [step.t - step.h / 2 for step in keeper.steps if not step.t - step.h < 0.7 < step.t]
+    kept = [step.at(step.t - step.h / 2)[0] for step in keeper.steps if not step.t - step.h < 0.7 < step.t]
+    result = pdaspk.solve(problem, (0, 1), t_eval=middles, **options)
+    assert len(keeper.steps) == result.stats.steps > 20
+    assert [y.tolist() for y in kept] == [y.ravel().tolist() for y in result.y]
+
+
+def test_an_interpolant_that_nobody_keeps_is_never_copied(monkeypatch, tmp_path):
+    copies = []
+    monkeypatch.setattr(Interpolant, "detach", lambda step: copies.append(step.t))
+    files = {"output": tmp_path / "run.h5", "checkpoint": pdaspk.Checkpoint(tmp_path / "run.ckpt", steps=5)}
+    result = pdaspk.solve(decay("grid"), (0, 1), t_eval=[0.5, 1], events=crossing(0.7), **files)
+    assert result.stats.steps > 20 and copies == []
+
+
+def test_the_history_and_the_work_vectors_are_the_memory_of_petscs_vectors(comm):
+    with started(decay("partition", comm), 1) as integrator:
+        integrator.advance(0.5)
+        point, vectors = integrator.stepper.point, integrator.stepper.state.work.vecs
+        pairs = (integrator.history.vectors.vecs[0], integrator.history.phi[0]), (vectors[0], point.y)
+        for vector, array in pairs:
+            assert vector.getSize() == 11 and vector.array_r.tolist() == array.tolist()
+            assert not array.size or np.shares_memory(vector.array_r, array)
+
+
+@pytest.mark.parametrize("linear", [None, pdaspk.Krylov()], ids=str)
+def test_a_snapshot_changes_nothing_and_every_run_from_it_is_the_same(linear, comm):
+    problem, snapshots = decay("grid", comm), []
+    options = {"linear": linear, "events": crossing(0.7), **TIGHT}
+    with started(problem, 1, **options) as integrator:
+        while integrator.state.status == "running":
+            snapshots.append(integrator.snapshot())
+            integrator.step()
+        plain, stats = pdaspk.solve(problem, (0, 1), **options), integrator.system.stats
+        assert state_of(integrator) == (plain.y[-1].ravel().tolist(), plain.stats.steps)
+        assert (stats.residuals, stats.setups) == (plain.stats.residuals, plain.stats.setups)
+        for snapshot in snapshots[::9]:
+            ends = []
+            for _ in range(2):
+                integrator.restore(snapshot)
+                assert integrator.state.t == snapshot.state.t < 1
+                integrator.advance(1)
+                ends.append(state_of(integrator)[0])
+                assert [event.t for event in integrator.state.events] == [pytest.approx(0.7)]
+            assert ends[0] == ends[1] == pytest.approx(plain.y[-1].ravel().tolist(), rel=1e-6)
+
+
+class Quadrature(Block):
+    """z' = g(t, y), with an entry for each unknown. It is explicit, so one update solves its corrector equation."""
+
+    def __init__(self, system, integrand, tolerance):
+        n = system.space.n
+        super().__init__("quadrature", system.space.size, History(n, 0.0), np.zeros(n))
+        self.history.reserve(Vectors(system.resources, system.space, np.zeros((6, n))))
+        self.integrand, self.tolerance, self.work = integrand, tolerance, np.zeros((3, n))
+
+    def restart(self, t, y, yp):
+        self.history.restart(t, self.history.last.at(t)[0], self.integrand(t, y))
+
+    def predict(self, attempt, norms):
+        self.order, self.planned = attempt.order, attempt.coefficients
+
+    def correct(self, point, update, relaxation, norms):
+        (z, zp, weights), known = self.work, (self.history.phi, self.order, self.planned.value)
+        kernels.predict(*known, self.planned.slope, 0.0, self.tolerance, z, zp, weights)
+        update = (zp - self.integrand(point.t, point.y)) / point.cj
+        _, norms[self.name] = kernels.correct(
+            *known, True, update, 1.0, point.cj, True, z, zp, weights, self.correction
+        )
+
+
+def test_a_further_block_shares_the_steps_the_error_test_and_the_reductions(comm):
+    problem = decay("partition", comm)
+    rate = problem.residual(0, problem.y0, 0 * problem.y0)
+
+    def run(tolerance):
+        def blocks(system):
+            return [Quadrature(system, lambda t, y: y + np.cos(40 * t), tolerance)]
+
+        with started(problem, 1, blocks=blocks, breakpoints=[0.4]) as integrator:
+            integrator.advance(1)
+            integral = integrator.stepper.blocks[1].history.last.at(1)[0]
+            error = np.abs(integral - (1 - np.exp(-rate)) / rate - np.sin(40) / 40).max(initial=0)
+            return max(comm.allgather(error)), integrator.system.report()
+
+    with started(problem, 1, breakpoints=[0.4]) as integrator:
+        integrator.advance(1)
+        plain = integrator.system.report()
+    (rough, ignored), (fine, tested) = run(1e30), run(1e-7)
+    assert (ignored.steps, ignored.reductions) == (plain.steps, plain.reductions)
+    assert tested.steps > 3 * plain.steps and fine < 1e-5 < 1e-3 < rough
+
+
+class Roots:
+    """Newton's `NonlinearSystem` for F(y) = 0, with no time step in sight."""
+
+    def __init__(self, system, y):
+        self.system, self.weights = system, np.full_like(y, 1e-7)
+        self.point = Linearization(0.0, y, np.zeros_like(y), 0.0, np.empty_like(y), self.weights, 1.0)
+        self.norms = {"iterate": (weighted_squares(y, self.weights), 0)}
+
+    def evaluate(self):
+        return self.system.evaluate(0.0, self.point.y, self.point.yp, self.point.residual)
+
+    def apply(self, update, relaxation):
+        self.point.y -= relaxation * update
+        self.norms["update"] = (weighted_squares(update, self.weights),)
+
+
+@pytest.mark.parametrize("linear", [pdaspk.Direct(), pdaspk.Krylov()], ids=["direct", "krylov"])
+@pytest.mark.parametrize(("guess", "failure"), [(1.001, None), (0.1, Cause.DIVERGED)])
+def test_newtons_method_needs_no_bdf(guess, failure, linear, comm):
+    squares = np.arange(2.0, 2 + 3 * comm.rank + (comm.size == 1))
+    y = guess * np.sqrt(squares)
+    problem = pdaspk.Problem(lambda t, y, yp: y**2 - squares, y, layout=pdaspk.Partition(len(y)), comm=comm)
+    with closing(System(problem)) as system:
+        newton = Newton(system, build_linear(system, linear), np.empty_like(y), lambda outcome, _: outcome)
+        assert (
+            newton.solve(Roots(system, y), NewtonPlan(True, False, 1.0, UNKNOWN_RATE, 0.0)).failure is failure
+        )
+    if failure is None:
+        np.testing.assert_allclose(y, np.sqrt(squares), atol=1e-7)

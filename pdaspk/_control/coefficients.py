@@ -4,19 +4,20 @@ The history is the modified divided differences phi[j] = psi[1] ... psi[j] y[t_n
 psi[j] = t_n - t_n-j. Tuples here start at psi[1], and those for kernels are padded to one length with zeros.
 """
 
+from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import NamedTuple
 
 HIGHEST_ORDER = 5  # Cited: DASSL's. The stability region at order 6 is too small.
-_PADDING = (0.0,) * (HIGHEST_ORDER + 1)
+_PADDING = [0.0] * (HIGHEST_ORDER + 1)
 Floats = tuple[float, ...]
 
 
-class Coefficients(NamedTuple):
+@dataclass(slots=True)
+class Coefficients:
     spans: Floats  # as they will be once the step is accepted
     value: Floats  # the predicted y is the sum of value[j] phi[j]
     slope: Floats  # and y' the sum of slope[j] phi[j]
-    error: Floats  # error[q] turns a norm into the error estimate at order q
+    error: list[float]  # error[q] turns a norm into the error estimate at order q
     error_constant: float
     cj: float
 
@@ -43,13 +44,13 @@ def coefficients(spans: Floats, h: float, order: int) -> Coefficients:
     padding = _PADDING[order + 1 :]
     constant = max(ratio, abs(ratios - harmonic))
     return Coefficients(
-        tuple(new_spans), (*value, *padding), (*slope, *padding), tuple(error), constant, harmonic / h
+        tuple(new_spans), tuple(value + padding), tuple(slope + padding), error, constant, harmonic / h
     )
 
 
 def first_coefficients(h: float) -> Coefficients:
     """For the first step. The history then holds y and y' themselves, as if after a step of size 1."""
-    return coefficients((h,), h, 1)._replace(value=(1.0, h, *_PADDING[2:]), slope=(0.0, 1.0, *_PADDING[2:]))
+    return replace(coefficients((h,), h, 1), value=(1.0, h, *_PADDING[2:]), slope=(0.0, 1.0, *_PADDING[2:]))
 
 
 def interpolation(spans: Floats, order: int, offset: float) -> tuple[Floats, Floats]:

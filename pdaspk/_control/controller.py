@@ -104,10 +104,12 @@ class Controller:
         state.rate_factor = outcome.rate_factor
         if outcome.wants_setup:
             state.setup_cj = 0.0
-        if failure is None and self._limits.has_constraints:
-            return Verdict(False, must_constrain=True)
         if failure is None:
-            return self._test_error(norms)
+            return (
+                Verdict(False, must_constrain=True)
+                if self._limits.has_constraints
+                else self._test_error(norms)
+            )
         if failure in (Cause.ZERO_WEIGHT, Cause.TOLERANCE):
             return Verdict(False, failure=failure)
         if not outcome.may_be_stale or attempt.newton.setup or not self._linear.has_setup:
@@ -207,7 +209,7 @@ class Controller:
         if state.spans:
             planned = coefficients(state.spans, h, k)
             is_like_last = h == state.spans[0] and k == state.last_order
-            state.like_steps = min(state.like_steps + 1, k + 2) if is_like_last else 1
+            state.like_steps = state.like_steps + (state.like_steps < k + 2) if is_like_last else 1
         else:
             planned, state.like_steps = first_coefficients(h), 1
         self._attempt = Attempt(t, h, k, planned, self._plan_newton(h, planned.cj))

@@ -44,7 +44,7 @@ class ConvergenceTest:
     """
 
     def __init__(self, size: int, linear: LinearTraits) -> None:
-        self._size, self._linear = size, linear
+        self._size, self._linear, self._most_squares = size, linear, size / ROUNDING**2
 
     def begin(self, plan: NewtonPlan) -> None:
         self._iteration, self._rate_factor, self._noise = 0, plan.rate_factor, plan.noise
@@ -53,7 +53,7 @@ class ConvergenceTest:
         y_squares, zero_weights = norms["iterate"]
         if zero_weights:
             return Cause.ZERO_WEIGHT
-        if y_squares * ROUNDING**2 > self._size:
+        if y_squares > self._most_squares:
             return Cause.TOLERANCE
         return Cause.REFUSED if refused else None
 

@@ -1,9 +1,7 @@
 """DASSL's choice of the next order and step size from the error estimates of one attempt."""
 
-import math
 from collections.abc import Sequence
-
-from .coefficients import Floats
+from math import inf, sqrt
 
 SHRINK = 0.25  # Cited: DASSL's, as are all the numbers below.
 
@@ -15,18 +13,22 @@ class ErrorEstimates:
     e, e + phi[k], e + phi[k] + phi[k-1], and e minus the previous step's e.
     """
 
-    def __init__(self, order: int, factors: Floats, squares: Sequence[float], size: int) -> None:
+    __slots__ = ("_errors", "_order", "correction", "suggested")
+
+    def __init__(self, order: int, factors: Sequence[float], squares: Sequence[float], size: int) -> None:
         at_order, one_lower, two_lower, one_higher = squares
-        k, self.correction = order, math.sqrt(at_order / size)
-        error, higher = factors[k] * self.correction, math.sqrt(one_higher / size) / (k + 2)
-        lower = factors[k - 1] * math.sqrt(one_lower / size) if k > 1 else math.inf
+        k, self.correction = order, sqrt(at_order / size)
+        error, higher = factors[k] * self.correction, sqrt(one_higher / size) / (k + 2)
+        lower = factors[k - 1] * sqrt(one_lower / size) if k > 1 else inf
         # The order is lowered once the leading Taylor terms, (q + 1) times the error at order q, stop falling.
         term = (k + 1) * error
         if k <= 2:
             lowers = k == 2 and k * lower <= 0.5 * term
         else:
-            lowers = k * lower <= term and (k - 1) * factors[k - 2] * math.sqrt(two_lower / size) <= term
-        self._order, self._errors, self.suggested = k, (lower, error, higher), k - 1 if lowers else k
+            lowers = k * lower <= term and (k - 1) * factors[k - 2] * sqrt(two_lower / size) <= term
+        self._order = k
+        self._errors = lower, error, higher
+        self.suggested = k - 1 if lowers else k
 
     def best_order(self) -> int:
         """Needs k + 1 steps of one size and order, without which the estimate at k + 1 means nothing."""
@@ -48,4 +50,4 @@ class ErrorEstimates:
         return self.suggested if count == 2 else 1, SHRINK
 
     def _ideal_growth(self, order: int) -> float:
-        return math.pow(2 * self._errors[order - self._order + 1] + 0.0001, -1 / (order + 1))
+        return pow(2 * self._errors[order - self._order + 1] + 0.0001, -1 / (order + 1))

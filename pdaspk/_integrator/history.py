@@ -13,8 +13,12 @@ from .._model.constraints import SignConstraints
 from . import kernels
 
 
-@dataclass(eq=False)
-class Interpolant:
+class _Watchable:
+    __slots__ = ("__weakref__",)
+
+
+@dataclass(eq=False, slots=True)
+class Interpolant(_Watchable):
     """The dense output of the step of size `h` that ended at `t`. After a start, h is zero and this is the tangent.
 
     Later steps cannot spoil one. It shares the history's `phi` until that is to change, and takes a copy only if

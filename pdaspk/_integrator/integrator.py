@@ -5,7 +5,6 @@ import contextlib
 import copy
 import math
 from collections.abc import Sequence
-from functools import cached_property
 
 import numpy as np
 
@@ -50,13 +49,16 @@ class Integrator:
         # The events come last, because an action changes the history that the others read.
         self.monitors = [*monitors, self._locator] if self._locator else list(monitors)
         self._mass: Mass | None = None
+        self._stepper: Stepper | None = None
         self._has_warned = False
 
-    @cached_property
+    @property
     def stepper(self) -> Stepper:
         """Made after the first initial values, so that its vectors reuse the memory of that search."""
-        blocks = [StateBlock(self.system, self.options, self.history), *self._blocks]
-        return Stepper(self.system, self.linear, self.options, blocks)
+        if self._stepper is None:
+            blocks = [StateBlock(self.system, self.options, self.history), *self._blocks]
+            self._stepper = Stepper(self.system, self.linear, self.options, blocks)
+        return self._stepper
 
     def start(self) -> None:
         """From the problem's initial values."""
@@ -114,8 +116,9 @@ class Integrator:
 
     def advance(self, t: float) -> None:
         """Go to `t`, unless a terminal event or a monitor stops the run first."""
-        while (t - self.state.horizon) * self.options.direction > 0:
-            if self._move_to(self.state.horizon):
+        direction = self.options.direction
+        while (t - (horizon := self.state.horizon)) * direction > 0:
+            if self._move_to(horizon):
                 return
             self._extend()
         self._move_to(t)
@@ -169,9 +172,9 @@ class Integrator:
 
     def _move_to(self, t: float) -> bool:
         """Let the monitors see all up to `t`, and say whether to stop there."""
-        state = self.state
-        state.t, state.status = t, "finished" if t == self.options.end else "running"
-        if state.passed is None or (t - state.passed) * self.options.direction > 0:
+        state, options = self.state, self.options
+        state.t, state.status = t, "finished" if t == options.end else "running"
+        if state.passed is None or (t - state.passed) * options.direction > 0:
             state.passed = t
         for monitor in self.monitors:
             monitor.reached(self, t)

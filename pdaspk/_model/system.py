@@ -109,10 +109,11 @@ class System:
         """Call the residual, or a `term` of it, on `local` as it stands. False, and NaN in `out`, if it raised."""
         self.stats.residuals += 1
         self._last_time = t
-        left = self.clock.switch("residual")
-        y, yp = self.seen
-        returned = (term or self._residual).fill((self.user_time(t), y, yp), out, self._excuse)
-        self.clock.switch(left)
+        clock, (y, yp) = self.clock, self.seen
+        t = t if self._earliest <= t <= self._latest else self.user_time(t)
+        left = clock.switch("residual")
+        returned = (term or self._residual).fill((t, y, yp), out, self._excuse)
+        clock.switch(left)
         return returned
 
     def verify(self, t: float, y: Array, yp: Array) -> None:

@@ -1,8 +1,7 @@
 """Wall time by phase. Each moment counts towards exactly one phase."""
 
 import weakref
-from collections.abc import Iterator
-from contextlib import contextmanager
+from dataclasses import dataclass
 from time import perf_counter
 
 from numba.core import event
@@ -38,7 +37,8 @@ class Clock:
 
     def switch(self, phase: str) -> str:
         """Enter `phase`, and return the one that was left, to switch back to."""
-        now, left = perf_counter(), self._phase
+        now = perf_counter()
+        left = self._phase
         self.seconds[left] += now - self._since
         self._phase = phase
         self._since = now
@@ -54,13 +54,21 @@ class Clock:
         for phase in self.seconds.keys() & seconds.keys():
             self.seconds[phase] += seconds[phase]
 
-    @contextmanager
-    def phase(self, phase: str) -> Iterator[None]:
-        left = self.switch(phase)
-        try:
-            yield
-        finally:
-            self.switch(left)
+    def phase(self, phase: str) -> "_Phase":
+        """A `with` block's time counts towards `phase`."""
+        return _Phase(self, self.switch(phase))
+
+
+@dataclass(slots=True)
+class _Phase:
+    clock: Clock
+    left: str
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, *_: object) -> None:
+        self.clock.switch(self.left)
 
 
 class _PauseWhileCompiling(event.Listener):

@@ -1,5 +1,6 @@
 """Checks of single arguments. A complaint names the argument. Nothing here communicates."""
 
+import inspect
 import math
 import numbers
 from collections.abc import Collection
@@ -13,8 +14,15 @@ Mask = NDArray[np.bool_]
 Indices = NDArray[np.int64]
 
 
+def require_unmasked(name: str, value: Any) -> None:
+    parts = value if isinstance(value, list | tuple) else [value]
+    if any(isinstance(part, np.ma.MaskedArray) and np.ma.is_masked(part) for part in parts):
+        raise ValueError(f"{name} has masked entries, which are missing values: fill them first")
+
+
 def real_array(name: str, value: Any, *, finite: bool = True) -> Array:
     """Return a contiguous double-precision copy."""
+    require_unmasked(name, value)
     try:
         given = np.asarray(value)
     except ValueError as error:
@@ -75,6 +83,24 @@ def function(name: str, value: Any) -> Any:
     if not callable(value):
         raise TypeError(f"{name} must be a function, not {type(value).__name__}")
     return value
+
+
+def signature(function: Any) -> inspect.Signature:
+    """A wrapper's own, if it has one; or else that of what it wraps."""
+    own = inspect.signature(function, follow_wrapped=False) if inspect.isfunction(function) else None
+    passes_on = own is None or any(p.kind is p.VAR_POSITIONAL for p in own.parameters.values())
+    return inspect.signature(function) if own is None or passes_on else own
+
+
+def unmasked(values: Any) -> Any:
+    """A masked value is missing, as NaN is. The number under the mask means nothing."""
+    return np.ma.filled(values.astype(float), np.nan) if np.ma.is_masked(values) else values
+
+
+def assignable(owner: Any, name: str, fixed: Collection[str]) -> None:
+    """Refuse to change an attribute that is `fixed` once it is set."""
+    if name in fixed and name in vars(owner):
+        raise AttributeError(f"the {name} of a {type(owner).__name__} cannot change: make a new one")
 
 
 def indices(name: str, value: Any) -> Indices:

@@ -1,5 +1,6 @@
 """What every way into the solver does: check the call, and close what it opened."""
 
+import atexit
 import difflib
 import inspect
 from collections.abc import Callable, Iterator
@@ -12,7 +13,10 @@ from ._model.problem import check_problem
 from ._model.system import System
 from ._parallel.collective import Collective
 from ._parallel.runtime import mark_agreed
+from ._parallel.unused_options import warn_of_unused_at_exit
 from .errors import SolverError
+
+atexit.register(warn_of_unused_at_exit)
 
 P = ParamSpec("P")
 T = TypeVar("T")

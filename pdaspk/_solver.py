@@ -1,5 +1,6 @@
 """`Solver`, for those who own the time loop."""
 
+import inspect
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
@@ -139,6 +140,13 @@ class Solver:
         solver = cls.__new__(cls)
         solver._open(problem, given, agreed_path(Collective(problem.comm), path))
         return solver
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in _OPTIONS and type(self) is Solver:
+            raise AttributeError(
+                f"{name} is fixed once the solver is made: save it, and give {name} to Solver.load"
+            )
+        super().__setattr__(name, value)
 
     @property
     def t(self) -> float:
@@ -304,3 +312,6 @@ class Solver:
             (y, yp), shape = self._integrator.history.last.at(self.t), self._system.space.shape
             self._values = read_only(y, shape), read_only(yp, shape)
         return self._values
+
+
+_OPTIONS = frozenset(inspect.signature(Solver).parameters) - {"problem"}

@@ -5,7 +5,7 @@ import pytest
 from jobs import run_job
 from mpi4py import MPI
 from petsc4py import PETSc
-from support.models import LAYOUTS, TIGHT, decay, exact, own_part, rates
+from support.models import LAYOUTS, TIGHT, decay, exact, own_part, rates, stepped
 
 import pdaspk
 
@@ -54,7 +54,7 @@ def test_what_the_user_does_with_them_changes_nothing(layout, linear, comm):
             for name in ("y", "yp", "jacobian", "ksp"):
                 if (reference := getattr(solver.petsc, name)) is not None:
                     reference.destroy()
-    plain = pdaspk.solve(problem, (0, 1), linear=linear)
+    plain = stepped(problem, (0, 1), linear=linear)
     assert (solver.y.tolist(), solver.stats.residuals) == (plain.y[-1].tolist(), plain.stats.residuals)
 
 

@@ -10,7 +10,9 @@ PACKAGE = Path(__file__).parents[1] / "pdaspk"
 SOURCES = {str(path.relative_to(PACKAGE)): path.read_text() for path in sorted(PACKAGE.rglob("*.py"))}
 # The records that a module owns, by the names that it has for them.
 OWNED = {
-    "_control/controller.py": {"state"},
+    "_control/controller.py": {"state", "_state"},
+    "_control/order.py": {"state"},
+    "_control/pace.py": {"state"},
     "_integrator/integrator.py": {"state"},
     "_integrator/locator.py": {"search"},
     "_io/progress.py": {"_own_handler"},

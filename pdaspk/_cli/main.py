@@ -6,9 +6,10 @@ import sys
 import time
 
 from .._parallel.runtime import MPI, PETSc
+from .._parallel.unused_options import warn_of_unused
 from .._version import __version__
 from ..errors import SolverError
-from .arguments import Parser, without_petsc_options
+from .arguments import Parser, petsc_option_names, without_petsc_options
 
 COMMANDS = {
     "run": "solve a built-in problem",
@@ -29,7 +30,9 @@ def main(words: list[str] | None = None) -> int:
             if MPI.COMM_WORLD.rank == 0:
                 print(f"pdaspk {__version__}")
             return 0
-        return int(arguments.run(arguments))
+        status = int(arguments.run(arguments))
+        warn_of_unused(petsc_option_names(words) if words[0] != "scale" else ())
+        return status
     except (ValueError, TypeError, OSError) as error:
         return _complain(error, BAD_INPUT)
     except MemoryError as error:
@@ -55,6 +58,7 @@ def _parse(words: list[str]) -> argparse.Namespace:
             module = importlib.import_module(f".{name}", __package__)
             module.add_arguments(command)
             command.set_defaults(run=module.run)
+            command.refuse_single_dashes(words[: words.index("--")] if "--" in words else words)
     if words[:1] == ["scale"]:
         end = words.index("--") if "--" in words else len(words)
         arguments, unknown = parser.parse_known_args(words[:end])

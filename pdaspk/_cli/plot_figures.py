@@ -108,13 +108,21 @@ def _maps(recording: Recording, arguments: Namespace) -> Figure:
     figure, panels = _panels(recording, arguments, height=3.1)
     for column, panel in panels:
         (x, y), values = recording.field(row, column, cut)
-        mesh = panel.pcolormesh(x, y, values.T, shading="nearest", rasterized=True)
+        mesh = panel.pcolormesh(_edges(x), _edges(y), values.T, shading="flat", rasterized=True)
         if np.ptp(x) < _MOST_ELONGATED * np.ptp(y) and np.ptp(y) < _MOST_ELONGATED * np.ptp(x):
             panel.set_aspect("equal")
         panel.set(xlabel=across, ylabel=up)
         figure.colorbar(mesh, cax=panel.inset_axes((1.04, 0, 0.05, 1)))
     figure.suptitle(f"t = {recording.t[row]:.6g}" + (f", {_coordinates(recording, cut)}" if cut else ""))
     return figure
+
+
+def _edges(points: Array) -> Array:
+    """Of the cells around them. A single point gets a width too."""
+    gaps = np.diff(points) if len(points) > 1 else np.ones(1)
+    return np.concatenate(
+        [points[:1] - gaps[0] / 2, points[:-1] + gaps[: len(points) - 1] / 2, points[-1:] + gaps[-1] / 2]
+    )
 
 
 def _panels(

@@ -1,9 +1,20 @@
-"""DASSL's choice of the next order and step size from the error estimates of one attempt."""
+"""The next order and step size, from the error estimates of one attempt."""
 
 from collections.abc import Sequence
 from math import inf, sqrt
 
-SHRINK = 0.25  # Cited: DASSL's, as are all the numbers below.
+from .rules import Rules, step_norm
+from .step_state import Limits, StepState
+
+SHRINK = 0.25  # Cited: DASSL's, as are the numbers in `ErrorEstimates`.
+# Tuned on the built-in problems and tests/answers. A step grows towards the first share of the error that
+# DASSL aims for, and shrinks beyond the second. That gives DASSL's accuracy. It grows only by the last factor or more.
+_AIM, _LIMIT, _LEAST_GROWTH = 0.25, 0.4, 1.15
+# At the start, order 1 leaps by this factor at most, and leaves this much growth for the steps that raise the order.
+_LARGEST_LEAP, _LEAP_MARGIN = 10.0, 8.0
+# Taylor terms that fall by less than this ratio belong to an oscillation that the steps hardly resolve. If it lasts so
+# many steps, the formula itself may be feeding it, so as many follow at the highest order that damps them all.
+_UNRESOLVED, _RINGING_STEPS, _A_STABLE_ORDER = 0.5, 40, 2
 
 
 class ErrorEstimates:
@@ -11,13 +22,20 @@ class ErrorEstimates:
 
     With e the correction and phi the history scaled to this step, `squares` are the squared norms of
     e, e + phi[k], e + phi[k] + phi[k-1], and e minus the previous step's e.
+    Then comes the sum of e's eighth powers.
     """
 
-    __slots__ = ("_errors", "_order", "correction", "suggested")
+    __slots__ = ("_errors", "correction", "order", "suggested")
 
-    def __init__(self, order: int, factors: Sequence[float], squares: Sequence[float], size: int) -> None:
-        at_order, one_lower, two_lower, one_higher = squares
-        k, self.correction = order, sqrt(at_order / size)
+    def __init__(
+        self, order: int, factors: Sequence[float], squares: Sequence[float], size: float, largest_peak: float
+    ) -> None:
+        at_order, one_lower, two_lower, one_higher, eighth_powers = squares
+        k, self.correction = order, step_norm(at_order, eighth_powers, size, largest_peak)
+        if size > largest_peak**2 and 0 < self.correction < inf:
+            size = (
+                at_order / self.correction**2
+            )  # The few unknowns that dominate e dominate the other sums too.
         error, higher = factors[k] * self.correction, sqrt(one_higher / size) / (k + 2)
         lower = factors[k - 1] * sqrt(one_lower / size) if k > 1 else inf
         # The order is lowered once the leading Taylor terms, (q + 1) times the error at order q, stop falling.
@@ -26,13 +44,13 @@ class ErrorEstimates:
             lowers = k == 2 and k * lower <= 0.5 * term
         else:
             lowers = k * lower <= term and (k - 1) * factors[k - 2] * sqrt(two_lower / size) <= term
-        self._order = k
+        self.order = k
         self._errors = lower, error, higher
         self.suggested = k - 1 if lowers else k
 
     def best_order(self) -> int:
         """Needs k + 1 steps of one size and order, without which the estimate at k + 1 means nothing."""
-        k, errors = self._order, self._errors
+        k, errors = self.order, self._errors
         lower, term, higher = k * errors[0], (k + 1) * errors[1], (k + 2) * errors[2]
         if k == 1:
             return 2 if higher < 0.5 * term else 1
@@ -43,6 +61,26 @@ class ErrorEstimates:
         ideal = self._ideal_growth(order)
         return 2.0 if ideal >= 2 else 1.0 if ideal > 1 else min(max(ideal, 0.5), 0.9)
 
+    def gentle_growth(self, order: int, is_settled: bool) -> float:
+        """A step that `is_settled` may also grow by less than double. It aims lower, and so is seldom rejected."""
+        ideal = self._ideal_growth(order) * _AIM ** (1 / (order + 1))
+        if ideal >= 2 or (is_settled and ideal >= _LEAST_GROWTH):
+            return min(ideal, 2.0)
+        limit = self._ideal_growth(order) * _LIMIT ** (1 / (order + 1))
+        return 1.0 if limit > 1 else min(max(limit, 0.5), 0.9)
+
+    def first_leap(self) -> float:
+        """The first step is far too short as a rule. An error of zero says nothing of how far."""
+        return min(self._ideal_growth(1) / _LEAP_MARGIN, _LARGEST_LEAP) if self.correction else 1.0
+
+    def is_ringing(self) -> bool:
+        k, (lower, error, _) = self.order, self._errors
+        return (k + 1) * error > _UNRESOLVED * k * lower
+
+    def keep_order(self) -> None:
+        """A change of step or order leaves a ripple in a nearly differentiated unknown, which looks like roughness."""
+        self.suggested = self.order
+
     def after_failures(self, count: int) -> tuple[int, float]:
         """The order and the factor on the step after the error test has failed `count` times in a row."""
         if count == 1:
@@ -50,4 +88,35 @@ class ErrorEstimates:
         return self.suggested if count == 2 else 1, SHRINK
 
     def _ideal_growth(self, order: int) -> float:
-        return pow(2 * self._errors[order - self._order + 1] + 0.0001, -1 / (order + 1))
+        return pow(2 * self._errors[order - self.order + 1] + 0.0001, -1 / (order + 1))
+
+
+def next_step(
+    state: StepState, estimates: ErrorEstimates, limits: Limits, rules: Rules, origin: float
+) -> tuple[int, float]:
+    """The order, and the factor on the step size, after a success."""
+    k, order = estimates.order, estimates.suggested
+    may_rise, is_settled = order == k and k < limits.max_order, state.like_steps >= k + 2
+    # After an action, short steps keep a small rebound from being missed.
+    may_leap = state.starting and k == 1 and rules.leave_cycles and origin == limits.start
+    if may_leap and (leap := estimates.first_leap()) > 2:
+        return 1, leap
+    if state.starting and may_rise:
+        return k + 1, 2.0
+    state.starting = False
+    if may_rise and is_settled and k != state.last_order + 1 and state.ringing_steps >= 0:
+        order = estimates.best_order()
+    if not rules.leave_cycles:
+        return order, estimates.growth_after_success(order)
+    growth = estimates.gentle_growth(order, is_settled)
+    state.is_held = growth < 1 or (state.is_held and not is_settled)
+    is_idle = k <= _A_STABLE_ORDER < limits.max_order and growth < 2
+    state.idle_steps = state.idle_steps + 1 if is_idle else 0
+    if state.ringing_steps < 0 or (k > _A_STABLE_ORDER and estimates.is_ringing()):
+        state.ringing_steps += 1
+    elif k > _A_STABLE_ORDER:
+        state.ringing_steps = max(state.ringing_steps - 1, 0)
+    if state.ringing_steps == _RINGING_STEPS:
+        state.ringing_steps = -_RINGING_STEPS
+        return _A_STABLE_ORDER, 1.0
+    return order, min(growth, 1.0) if state.is_held else growth

@@ -24,12 +24,14 @@ class Pileup:
     def count_step(self) -> None:
         self.steps += 1
 
-    def record(self, root: Root, turns: list[int], h: float, end: float) -> str | None:
+    def record(self, root: Root, turns: list[int], h: float, span: tuple[float, float]) -> str | None:
         """Count the action at `root`, found in a step of size `h`. Returns what is wrong, if anything."""
-        t, is_soon = root.t, self.steps <= FEW_STEPS
+        t, is_soon, (start, end) = root.t, self.steps <= FEW_STEPS, span
         again = [i for i in self.bouncing if root.fired[i]]
         # A function that still has its margin has never visibly left its last root.
-        is_instant = abs(t - self.last_t) <= INSTANT * resolution(t, h) or any(root.margins[i] for i in again)
+        is_instant = abs(t - self.last_t) <= INSTANT * resolution(t, h, start) or any(
+            root.margins[i] for i in again
+        )
         self.at_instant = self.at_instant + 1 if is_instant else 0
         self.stretch_actions = self.stretch_actions + 1 if is_soon or again else 0
         if self.stretch_actions <= 1:

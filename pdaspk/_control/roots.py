@@ -18,9 +18,9 @@ _NOISE_FACTOR = 4.0
 _DRIFT_SHARE = 0.02
 
 
-def resolution(t: float, h: float) -> float:
+def resolution(t: float, h: float, start: float) -> float:
     """Roots are found to within this time, and those closer together are simultaneous."""
-    return ROUNDING * (abs(t) + abs(h))
+    return max(ROUNDING * (min(abs(t), abs(t - start)) + abs(h)), 2 * math.ulp(t))
 
 
 def sign(value: float) -> int:
@@ -54,12 +54,11 @@ class Sides:
         self.signs = self.signs or [sign(value) for value in self.values]
         self.margins = self.margins or [0.0] * len(self.values)
 
-    def move_if_unchanged(self, t: float, values: Values) -> bool:
+    def is_unchanged(self, values: Values) -> bool:
         """The common case, made quick: every function is still on its side."""
         for value, side, margin in zip(values, self.signs, self.margins, strict=True):
             if margin or (value * side <= 0 and (side or value)):
                 return False
-        self.t, self.values = t, values
         return True
 
     def crossings(self, values: Values) -> list[int]:

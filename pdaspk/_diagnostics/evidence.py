@@ -7,6 +7,7 @@ import numpy as np
 from .._checks import Array
 from .._jacobian.differences import differences_at
 from .._linear.interface import LinearSolver
+from .._model.functions import is_unset
 from .._model.system import Linearization, System
 
 # Chosen: how many unknowns a message names, and how small a share of the worst score is still worth naming.
@@ -28,6 +29,15 @@ def worst(system: System, scores: Array, values: Array | None = None, form: str 
     found = sorted((entry for part in everyone for entry in part), key=lambda entry: entry[0])
     names = dict.fromkeys(name for size, name in found if size <= _WORTH_NAMING * found[0][0])
     return ", ".join(list(names)[:_NAMED])
+
+
+def unset_entries(system: System, residual: Array) -> str:
+    """Collective. A complaint, if the user's function has not written all of this `residual`."""
+    names = worst(system, 1.0 * is_unset(residual))
+    return (
+        names
+        and f"the residual leaves entries of out unset, first those of {names}. Assign all, in every branch"
+    )
 
 
 def of_high_index(system: System, linear: LinearSolver, point: Linearization, jacobian_suspect: bool) -> str:

@@ -10,7 +10,7 @@ from .._jacobian.differences import differences_at
 from .._linear.interface import LinearSolver
 from .._model.system import Linearization, System
 from ..errors import HighIndexError, InitializationError, SolverError
-from .evidence import worst
+from .evidence import unset_entries, worst
 from .singularity import singularity
 
 _BETTER_GUESS = "Give a better guess in y0"
@@ -36,6 +36,8 @@ def high_index_error(t: float, unknowns: str) -> SolverError:
 
 
 def undefined_error(system: System, t: float, residual: Array) -> SolverError:
+    if complaint := unset_entries(system, residual):
+        return InitializationError(f"at t = {t:.10g} {complaint}")
     return InitializationError(
         f"at t = {t:.10g} the residual raises Retry or is not finite, in the equations of "
         f"{worst(system, 1.0 * ~np.isfinite(residual))}, "
@@ -51,13 +53,20 @@ def inconsistent_error(t: float, unknowns: str) -> SolverError:
     )
 
 
+def not_isolated_error(t: float) -> SolverError:
+    return InitializationError(
+        f"at t = {t:.10g} there are many steady states side by side, as when the equations conserve a total, and the "
+        "dynamics do not settle on one. Replace an equation by the conservation law, with the total that you want"
+    )
+
+
 def not_found_error(system: System, linear: LinearSolver, guess: Linearization, cause: Cause) -> SolverError:
     """Each equation's residual at the `guess` is judged by its response to a change of one tolerance."""
     differences, reason = differences_at(system, guess), _REASONS[cause]
     if not differences.evaluate():
         return undefined_error(system, guess.t, guess.residual)
     if cause is Cause.SINGULAR and linear.setup(guess) is Cause.SINGULAR:
-        reason += f" ({singularity(system, linear.jacobian, guess)})"
+        reason += f" ({singularity(system, linear, guess)})"
     if not guess.cj and not linear.is_direct:
         reason += ". For a steady state the preconditioner is called with cj = 0"
     response = differences.response(guess.weights, guess.weights / abs(guess.h) if guess.cj else None)

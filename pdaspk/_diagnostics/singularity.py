@@ -1,24 +1,48 @@
 """Say why a matrix is singular, in terms of equations and unknowns."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from .._checks import Indices
+from .._control.causes import Cause
+from .._jacobian.differences import differences_at
 from .._jacobian.jacobian import Jacobian
+from .._linear.interface import LinearSolver
 from .._model.system import Linearization, System
 
 # Chosen: a message names so many unknowns, of those with this share of a null vector's largest entry. Rank 0 looks
 # at matrices up to the first size, and takes an SVD up to the second, so that a failure is explained in seconds.
 _MOST_NAMED, _INVOLVED, _LARGEST_GATHERED, _LARGEST_DECOMPOSED = 5, 1e-3, 200_000, 1500
+_NEARBY = 1e-3  # A nearby point is this share of y away, and the inverse in tolerances.
+_STRUCTURAL = "structurally singular"
 
 
-def singularity(system: System, jacobian: Jacobian | None, point: Linearization) -> str:
-    """Collective. After a direct solver's set-up at `point` has found its `jacobian` singular."""
-    import scipy.sparse
-
+def singularity(system: System, linear: LinearSolver, point: Linearization) -> str:
+    """Collective. After a set-up at `point` has found the matrix singular. It spoils the set-up."""
+    jacobian = linear.jacobian
     if jacobian is None or (not jacobian.is_stored and jacobian.evaluate(point) is not None):
         return "the cause is not known"
+    here = _describe(system, jacobian)
+    if _STRUCTURAL not in here:
+        return here
+    # An entry that is zero at one point need not be absent.
+    move = differences_at(system, point).uneven(
+        np.copysign(_NEARBY * np.abs(point.y) + point.weights / _NEARBY, point.y)
+    )
+    nearby = replace(point, y=point.y + move, yp=point.yp + point.cj * move, residual=np.empty_like(move))
+    with system.forgiving():
+        cause = linear.setup(nearby, True) if differences_at(system, nearby).evaluate() else Cause.REFUSED
+    if cause is Cause.SINGULAR and jacobian.is_stored:
+        return _describe(system, jacobian)
+    scope = "though not near them" if cause is None else "and whether it is so near them is not known"
+    return here.replace(_STRUCTURAL + ":", f"singular at these values, {scope}: just here,")
+
+
+def _describe(system: System, jacobian: Jacobian) -> str:
+    import scipy.sparse
+
     space, collective, assembly = system.space, system.collective, jacobian.assembly()
     values, _ = assembly.scaled(jacobian.rows.values, np.empty(space.n))
     indptr, columns = assembly.pattern
@@ -42,7 +66,7 @@ def _verdict(empty_rows: Indices, empty_columns: Indices) -> Any:
         faults.append("no equation depends on {unknowns}")
     if not faults:
         return "some equations depend on each other", empty_rows, empty_columns
-    return "it is structurally singular: " + ", and ".join(faults), empty_rows, empty_columns
+    return f"it is {_STRUCTURAL}: " + ", and ".join(faults), empty_rows, empty_columns
 
 
 def _diagnose(matrix: Any) -> Any:
@@ -55,7 +79,7 @@ def _diagnose(matrix: Any) -> Any:
         return _verdict(empty_rows, empty_columns)
     partners = maximum_bipartite_matching(matrix, perm_type="column")
     equations, unknowns = np.flatnonzero(partners < 0), np.setdiff1d(np.arange(n), partners)
-    kind = "structurally singular" if equations.size else "singular in its values, not its structure"
+    kind = _STRUCTURAL if equations.size else "singular in its values, not its structure"
     if n <= _LARGEST_DECOMPOSED:
         dense = matrix.toarray()
         left, _, right = np.linalg.svd(dense / np.abs(dense).max(axis=0))

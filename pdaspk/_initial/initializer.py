@@ -8,15 +8,23 @@ from .._checks import Mask
 from .._control.causes import Cause
 from .._control.rules import NEWTON_TOLERANCE
 from .._diagnostics.evidence import of_high_index, worst
-from .._diagnostics.initial import high_index_error, inconsistent_error, not_found_error, undefined_error
+from .._diagnostics.initial import (
+    high_index_error,
+    inconsistent_error,
+    not_found_error,
+    not_isolated_error,
+    undefined_error,
+)
 from .._jacobian.differences import FiniteDifferences
 from ..errors import HighIndexError, InitializationError, SolverError
 from .derivatives import find_drift
-from .fallbacks import NUDGES, Fallbacks
+from .fallbacks import Fallbacks
 from .kinds import HeldSystem, ProjectedSystem, SteadySystem
 from .mass import Mass, classify_mass, nudged
 from .newton import DampedNewton
+from .nudges import AT_ANY_SCALE, NEAR
 from .options import Initial
+from .steady import is_isolated
 from .system import InitialSystem, Setting
 
 # Tuned on tests/initial. Values are exact if F is this share of its response to this relative change.
@@ -81,9 +89,10 @@ class Initializer:
     def _nearby(self) -> FiniteDifferences:
         """A point at which F is defined, since it is not at the guess."""
         at = self._differences
-        for amount in NUDGES:
-            for slope_amount in (0.0, amount):
-                y, yp = at.y + at.uneven(amount * (1 + np.abs(at.y))), at.yp + at.uneven(slope_amount)
+        weights = self._setting.tolerances.weights(at.y, np.empty_like(at.y))
+        for nudge in NEAR + AT_ANY_SCALE:
+            y = at.y + at.uneven(nudge.sizes(at.y, weights))
+            for yp in (at.yp, at.yp + at.uneven(nudge.sizes(at.yp, weights / abs(self._span or 1.0)))):
                 if (nearby := FiniteDifferences(self._system, at.t, y, yp)).evaluate():
                     return nearby
         raise undefined_error(self._system, at.t, at.residual)
@@ -94,6 +103,16 @@ class Initializer:
         cause = self._search(equations, math.inf, 1)
         if cause is not None and not self._fall_back(equations, equations.largest_h, cause):
             raise self._not_found(equations, cause)
+        has_moved = self._system.norm(equations.y - equations.guess[0], equations.weights) > _NEGLIGIBLE
+        if has_moved and self._system.rules.keep_totals and not is_isolated(equations, self._initial):
+            equations.restore()
+            with self._system.forgiving():  # The dynamics keep whatever the equations conserve.
+                is_found = Fallbacks(equations, self._initial).continue_in_time(
+                    equations, equations.largest_h, True
+                )
+            if not is_found:
+                equations.restore()
+                raise not_isolated_error(self._differences.t)
 
     def _find_the_rest(self, mass: Mass) -> None:
         """The paper's problem 1: keep the differential y."""
@@ -143,9 +162,9 @@ class Initializer:
         if not self._initial.fallback:
             return False
         largest = float(np.abs(self._differences.residual).max(initial=0.0))
-        size = self._system.collective.largest(largest) if cause is Cause.SINGULAR else 0.0
+        largest = self._system.collective.largest(largest if largest < math.inf else 0.0)
         with self._system.forgiving():
-            if Fallbacks(equations, self._initial).rescue(h, size):
+            if Fallbacks(equations, self._initial).rescue(h, cause, largest):
                 return True
         equations.restore()
         equations.update_weights()

@@ -13,7 +13,11 @@ from .._jacobian.differences import FiniteDifferences
 
 # Tuned on tests/initial. Changes of y' so large that any coefficient shows, of both signs since a term may be
 # one-sided; the relative error within which two differences agree; and the move of a y whose guess is zero.
-_HUGE, _AGREEMENT, _NUDGE = (1e30, -1e30), 1e-6, 1e-3
+_HUGE, _AGREEMENT, _NUDGE = 1e30, 1e-6, 1e-3
+_BEYOND_RESIDUAL, _LARGEST = (
+    1e10,
+    1e300,
+)  # Chosen: such a change is also this many times F, lest F swallow it.
 
 
 @dataclass
@@ -55,7 +59,7 @@ def classify_mass(at: FiniteDifferences, known: Mass | None, given: Mask | None)
             "the residual uses y' of an unknown that `algebraic` lists, so that list is ignored for initial values"
         )
     algebraic = ~rows if is_diagonal else ~_columns_used(at, rows, _moderate(at))
-    for size in (*_HUGE, None):
+    for size in (*_huge(at), None):
         hidden = _rows_using(at, algebraic)
         if not collective.any(hidden.any()):
             break
@@ -66,6 +70,12 @@ def classify_mass(at: FiniteDifferences, known: Mass | None, given: Mask | None)
         rows, is_diagonal, is_linear = rows | shown, is_diagonal and is_plain, is_linear and is_straight
         algebraic &= ~(shown if is_plain else _columns_used(nearby, shown, sizes))
     return Mass(algebraic, rows, is_diagonal, is_linear)
+
+
+def _huge(at: FiniteDifferences) -> tuple[float, float]:
+    largest = at.collective.largest(float(np.abs(at.residual).max(initial=0.0)))
+    size = min(max(_HUGE, _BEYOND_RESIDUAL * largest), _LARGEST)
+    return size, -size
 
 
 def _moderate(at: FiniteDifferences) -> Array:
@@ -106,7 +116,7 @@ def _rows_using(at: FiniteDifferences, candidates: Mask) -> Mask:
     rows = np.zeros_like(candidates)
     if at.collective.any(candidates.any()):
         at = nudged(at, candidates)
-        for size in _HUGE:
+        for size in _huge(at):
             rows |= at.change(None, at.uneven(size * candidates)) != 0
     return rows
 

@@ -14,7 +14,7 @@ _DIRECT_LIMITS, _KRYLOV_LIMITS = (5, 6), (15, 2)
 _SUFFICIENT_DECREASE, _SLOW_RATE, _SLOW_KRYLOV_REDUCTION, _SHRINK = 2e-4, 0.8, 0.1, 0.1
 # Tuned on tests/initial and the paper's sweeps.
 _PASSES, _MOST_HALVINGS, _POLISHING_ITERATIONS, _POLISHING_RATE = 6, 100, 12, 0.9
-_NEARBY = 2.0  # Weights and a set-up are still fresh this many tolerances from where they were taken.
+NEARBY = 2.0  # Weights and a set-up are still fresh this many tolerances from where they were taken.
 _KRYLOV_REACH = 1e11  # This many tolerances away, a Krylov method's differences over one drown in rounding.
 _FORCING = 1e-4  # Far from the solution, a Krylov solve need only reduce its residual by this much.
 
@@ -50,7 +50,7 @@ class DampedNewton:
                 if outcome is Convergence.FAILED and not number:
                     equations.restore()
                 shrink *= _SHRINK
-            if self._distance <= _NEARBY:
+            if self._distance <= NEARBY:
                 self.polish()
                 doubt = Cause.DIVERGED if self._linear.is_direct else Cause.LINEAR_SOLVE
                 return equations.is_sound() or self._fail(doubt)
@@ -129,13 +129,17 @@ class DampedNewton:
             reached = self._equations.trial(length)
             if reached < (merit * math.sqrt(1 - _SUFFICIENT_DECREASE * length) if is_damped else math.inf):
                 self._distance += length * step.size
-                return reached
+                return self._go_further(reached) if is_damped and length == 1 else reached
             if not step.is_blocked:
                 cause = Cause.DIVERGED if reached < math.inf else Cause.REFUSED
             length /= 2
         self._equations.retreat()
         self._fail(cause)
         return None
+
+    def _go_further(self, reached: float) -> float:
+        """After a full step has `reached` a lower merit. The paper's method stops there."""
+        return reached
 
     def _fail(self, cause: Cause) -> bool:
         self.cause, self._jacobian_suspect = cause, True

@@ -20,6 +20,7 @@ from .._model.constraints import SignConstraints
 from .._model.system import Linearization
 from .._model.tolerances import DEFAULT_ATOL, Tolerances, root_mean, weighted_squares
 from .mass import Mass
+from .nudges import Nudge
 
 # Cited: DASPK's. A step is shortened by this factor until it breaks no constraint, and an unknown that may not be
 # zero loses at most this share of itself.
@@ -28,6 +29,7 @@ _SHORTEN, _STRICT_LOSS = 0.6, 0.36
 # tolerance, as a first step does, but further if F is nonlinear in y': the differences then change y' only a little.
 _SHARE_OF_SPAN, _SHARE_OF_FASTEST, _REACH, _NONLINEAR_REACH = 1e-3, 0.1, 0.5, 500.0
 _LINEAR_PROBE = 1e12  # Where F is linear in y', differences this much longer show a tiny coefficient.
+_SEARCHES = 25  # Each gains that factor, so these cover the range of doubles.
 _SMALLEST_RTOL = 1e3 * ROUNDOFF  # A tolerance that cannot be met is for the integrator to report.
 _SLACK = 0.02  # the error in h y' that may remain, in tolerances
 
@@ -68,12 +70,17 @@ class InitialSystem(ABC):
         self.largest_h, self._reach = _SHARE_OF_SPAN * abs(self._span), _REACH
         self._fastest_rate = lacking = 0.0
         if mass.is_linear or self._is_steady:
-            typical = (_LINEAR_PROBE if mass.is_linear else 1.0) / self.max_step()
-            lacking, fastest = self._rates(mass.rows, typical)
-            if 0 < fastest < math.inf:
-                self._fastest_rate, self.largest_h = fastest, min(self.largest_h, _SHARE_OF_FASTEST / fastest)
+            for _ in range(
+                _SEARCHES
+            ):  # After a generous span, the first changes of y' are too small to show.
+                typical, before = (_LINEAR_PROBE if mass.is_linear else 1.0) / self.max_step(), self.largest_h
+                lacking, fastest = self._rates(mass.rows, typical)
+                if 0 < fastest < math.inf:
+                    self._fastest_rate, self.largest_h = fastest, min(before, _SHARE_OF_FASTEST / fastest)
+                if self.largest_h * _LINEAR_PROBE > before:
+                    break
         else:  # No estimate holds until y' is roughly known.
-            self.largest_h, self._reach = max(self.largest_h, _SHARE_OF_SPAN), _NONLINEAR_REACH
+            self._reach = _NONLINEAR_REACH
         self.largest_h *= self._h_factor
         self.first_h = self._step_for(lacking)
 
@@ -150,6 +157,14 @@ class InitialSystem(ABC):
                 values += start
         return self.merit() if self.refresh() else math.inf
 
+    def aim_at_remainder(self, least: float, most: float) -> float:
+        """After a full step, make the next from the entries of which such a share remains. Returns its norm."""
+        assert self._image is not None
+        shares = self._image / self.step
+        self.step[:], self._start = np.where((least < shares) & (shares < most), self._image, 0.0), ()
+        size = self.system.norm(self.step, self.weights)
+        return size if size and self._share_out() else 0.0
+
     def is_sound(self) -> bool:
         """Whether the residual itself bears out a convergence that was judged through the linear solver.
 
@@ -167,14 +182,16 @@ class InitialSystem(ABC):
             self.y[:], self.yp[:] = self._start
             self.refresh()
 
-    def restore(self, nudge: float = 0.0) -> bool:
+    def restore(self, nudge: Nudge | None = None) -> bool:
         """Return to the guess, or to a point near it, and say whether F is defined there."""
         self.y[:], self.yp[:] = self.guess
         if nudge:
-            is_free = self.algebraic | self._is_steady
-            self.y += self.differences.uneven(nudge * (1 + np.abs(self.y)) * is_free)
+            self.update_weights()
+            self.y += self.differences.uneven(
+                nudge.sizes(self.y, self.weights) * (self.algebraic | self._is_steady)
+            )
         if nudge and not self._is_steady:
-            self.yp += self.differences.uneven(nudge * (1 + np.abs(self.yp)))
+            self.yp += self.differences.uneven(nudge.sizes(self.yp, self.weights / abs(self._span)))
         return self.refresh()
 
     def refresh(self) -> bool:

@@ -9,6 +9,7 @@ from .._control.controller import Attempt
 from .._control.rules import Norms
 from .._layout.vectors import Vectors
 from .._model.system import Linearization, System
+from .._model.tolerances import Tolerances
 from . import kernels
 from .history import History
 from .options import Options
@@ -29,7 +30,7 @@ class Block(ABC):
         """Begin an attempt."""
 
     @abstractmethod
-    def correct(self, point: Linearization, update: Array, relaxation: float, norms: Norms) -> None:
+    def correct(self, point: Linearization, update: Array, norms: Norms) -> None:
         """Follow one of Newton's updates. Put this rank's sums for `ErrorEstimates` in `norms`, under `name`."""
 
 
@@ -43,24 +44,34 @@ class StateBlock(Block):
         self._y, self._yp, self._residual, self._weights, self.update, correction = self.work.arrays
         history.reserve(Vectors(resources, space, np.zeros((options.limits.max_order + 1, space.n))))
         super().__init__("state", space.size, history, correction)
-        self._system, self._tolerances = system, options.tolerances
+        self._system, self.tolerances = system, options.tolerances
         self.tested: Mask | bool = True  # which unknowns the error test looks at
         self.point = Linearization(options.start, self._y, self._yp, 0.0, self._residual, self._weights, 0.0)
+
+    def use_tolerances(self, tolerances: Tolerances) -> None:
+        self.tolerances = tolerances
 
     def leave_untested(self, untested: Mask) -> None:
         self.tested = ~untested
 
+    def last_accepted(self) -> Linearization:
+        """In arrays of its own, with the last attempt's cj and no residual yet."""
+        step = self.history.last
+        y, yp = step.at(step.t)
+        weights = self.tolerances.weights(y, np.empty_like(y))
+        return Linearization(step.t, y, yp, self.point.cj, np.empty_like(y), weights, step.h)
+
     def slope(self) -> float:
         """The norm of y', as the error test sees it. Only after a start."""
         y, yp = self.history.phi[:2]
-        weights = self._tolerances.weights(y, self._weights)
+        weights = self.tolerances.weights(y, self._weights)
         return self._system.norm(np.multiply(yp, self.tested, out=self.update), weights)
 
     def restart(self, t: float, y: Array, yp: Array) -> None:
         self.history.restart(t, y, yp)
 
     def predict(self, attempt: Attempt, norms: Norms) -> None:
-        planned, tolerances = attempt.coefficients, self._tolerances
+        planned, tolerances = attempt.coefficients, self.tolerances
         self._order, self._value, self._is_first = attempt.order, planned.value, True
         t, h = attempt.t, attempt.h
         self.point = Linearization(t, self._y, self._yp, planned.cj, self._residual, self._weights, h)
@@ -69,9 +80,9 @@ class StateBlock(Block):
             tolerances.rtol, tolerances.atol, self._y, self._yp, self._weights,
         )  # fmt: skip
 
-    def correct(self, point: Linearization, update: Array, relaxation: float, norms: Norms) -> None:
+    def correct(self, point: Linearization, update: Array, norms: Norms) -> None:
         norms["update"], norms[self.name] = kernels.correct(
             self.history.phi, self._order, self._value, self.tested,
-            update, relaxation, point.cj, self._is_first, self._y, self._yp, self._weights, self.correction,
+            update, point.cj, self._is_first, self._y, self._yp, self._weights, self.correction,
         )  # fmt: skip
         self._is_first = False

@@ -1,6 +1,5 @@
 """What the user asks to watch for."""
 
-import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -21,6 +20,7 @@ class Event:
 
     direction: +1 for rising only, -1 for falling only, 0 for both; as seen along the integration.
     terminal: whether to stop there.
+        These two default to the function's attributes of the same names, as in SciPy, and else to 0 and False.
     action: `action(t, y, yp)` may change `y` in place, or the model. The solver then re-initialises.
     reduce: "sum", "max" or "min" of the ranks' values, where None is no value.
         With no layout, rank 0's value counts.
@@ -30,13 +30,19 @@ class Event:
         self,
         function: Callable[..., Any],
         *,
-        direction: float = 0,
-        terminal: bool = False,
+        direction: float | None = None,
+        terminal: bool | None = None,
         action: Callable[..., Any] | None = None,
         reduce: Any = "sum",
     ) -> None:
         self.function = _callback("an event's function", function)
         self.action = None if action is None else _callback("an event's action", action)
+        if direction is None:
+            direction = np.sign(
+                _checks.real_number("the function's direction", getattr(function, "direction", 0))
+            )
+        if terminal is None:
+            terminal = getattr(function, "terminal", False)
         if _checks.real_number("direction", direction) not in (-1, 0, 1):
             raise ValueError(f"direction must be -1, 0 or 1, not {direction}")
         if not isinstance(terminal, int | np.bool_) or terminal not in (0, 1):
@@ -64,7 +70,7 @@ def name_of(function: Any) -> str:
 def _callback(name: str, function: Callable[..., Any]) -> Callable[..., Any]:
     _checks.function(name, function)
     try:
-        signature = inspect.signature(function)
+        signature = _checks.signature(function)
     except (TypeError, ValueError):  # Compiled code may not say.
         return function
     try:

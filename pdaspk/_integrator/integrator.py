@@ -1,35 +1,34 @@
 """The way through the time span: a start, steps, and a fresh start after each discontinuity."""
 
-import bisect
 import contextlib
 import copy
 import math
 from collections.abc import Sequence
 
-import numpy as np
-
 from .._checks import Array
-from .._control.controller import first_step
+from .._control.causes import Cause
 from .._control.roots import Root
+from .._control.step_state import first_step
 from .._diagnostics.evidence import preface
-from .._diagnostics.steps import FailureDiagnosis, warn_of_creeping
 from .._initial.initializer import Initializer
 from .._initial.mass import Mass
 from .._initial.options import Initial
 from .._initial.system import Setting
 from .._jacobian.differences import FiniteDifferences
 from .._linear.policy import build_linear
-from .._model.system import Linearization, System
+from .._model.system import System
 from .._result import Occurrence
 from ..errors import CallbackError, HighIndexError, InitializationError, WriteError
+from .advice import Advice
 from .blocks import Block, StateBlock
+from .first_step import first_step_size
 from .history import History
 from .locator import EventLocator
 from .options import Options
+from .recovery import Recovery
+from .segments import segment_after
 from .state import Monitor, Snapshot, State
 from .stepper import Stepper
-
-_STEPS_BETWEEN_CHECKS = 200  # Chosen: a check for creeping costs a reduction.
 
 
 class Integrator:
@@ -50,7 +49,6 @@ class Integrator:
         self.monitors = [*monitors, self._locator] if self._locator else list(monitors)
         self._mass: Mass | None = None
         self._stepper: Stepper | None = None
-        self._has_warned = False
 
     @property
     def stepper(self) -> Stepper:
@@ -58,6 +56,8 @@ class Integrator:
         if self._stepper is None:
             blocks = [StateBlock(self.system, self.options, self.history), *self._blocks]
             self._stepper = Stepper(self.system, self.linear, self.options, blocks)
+            self._recovery = Recovery(self.system, self.linear, self._stepper.state)
+            self._advice = Advice(self.system, self.linear, self.options, self._stepper)
         return self._stepper
 
     def start(self) -> None:
@@ -88,7 +88,7 @@ class Integrator:
         state, self._mass = self.state, None
         self.linear.reset()
         # A history that ends on a breakpoint belongs to the segment before it.
-        self._open_segment(state.origin, math.nextafter(step.t, step.t - step.h))
+        self._open_segment(state.origin, math.nextafter(step.t, -step.h * math.inf) if step.h else step.t)
         self._plan_steps(step.t, *step.at(step.t))
         if self._locator and state.search and len(state.search.sides.values) == len(options.events):
             self._locator.resume(state.search)
@@ -96,6 +96,7 @@ class Integrator:
             state.horizon, state.halt = step.t, None
             state.search = self._locator.watch(step, state.t) if self._locator else None
             if self._locator and state.t != step.t:
+                self._locator.needs(self, step)
                 self._locator.accepted(self, step)
         if (state.horizon - options.end) * options.direction > 0:
             state.horizon = options.end
@@ -111,7 +112,7 @@ class Integrator:
         state, count = self.state, len(self.state.events)
         must_stop = state.t != state.horizon and self._move_to(state.horizon)
         if not must_stop and self.state.t != self.options.end and len(self.state.events) == count:
-            self._extend()
+            self._extend(self.state.horizon)
             self._move_to(self.state.horizon)
 
     def advance(self, t: float) -> None:
@@ -120,7 +121,7 @@ class Integrator:
         while (t - (horizon := self.state.horizon)) * direction > 0:
             if self._move_to(horizon):
                 return
-            self._extend()
+            self._extend(t)
         self._move_to(t)
 
     def abandon(self, how: str) -> None:
@@ -182,28 +183,73 @@ class Integrator:
             monitor.settled(self)
         return self.state.status in ("event", "interrupted")
 
-    def _extend(self) -> None:
-        """Move the horizon on by one step, unless a fresh start makes an event happen at once."""
-        state, options, stats = self.state, self.options, self.system.stats
+    def _extend(self, target: float) -> None:
+        """Move the horizon by one step, unless a fresh start makes an event happen. The caller will read `target`."""
+        state = self.state
         try:
             if state.halt or state.horizon == self._stop:
                 self.restart(*self.history.last.at(state.horizon), state.halt)
                 if state.search and state.search.pending:
                     return
-            if options.max_steps is not None and stats.steps >= options.max_steps:
-                raise self._diagnosis().too_many_steps(options.start, options.end, options.max_steps)
-            if cause := self.stepper.step():
-                is_initialised = options.initial is not None or state.origin != options.start
-                raise self._diagnosis().explain(cause, options.start, self._span(), is_initialised)
+            while not (self._take_step() and self._may_stand(target)):
+                pass
             step, state.linear = self.history.last, ""
-            if stats.steps % _STEPS_BETWEEN_CHECKS == 0 and not self._has_warned:
-                self._has_warned = warn_of_creeping(self.system, self.linear, step.t)
             state.horizon = step.t
             for monitor in self.monitors:
                 monitor.accepted(self, step)
         except CallbackError as error:
             preface(error, f"at t = {state.t:.10g}, with a step of {self.stepper.point.h:.3g}")
             raise
+
+    def _take_step(self) -> bool:
+        """Says whether t has moved on."""
+        options, stepper = self.options, self.stepper
+        if options.max_steps is not None and self.system.stats.steps >= options.max_steps:
+            raise self._advice.diagnosis().too_many_steps(options.start, options.end, options.max_steps)
+        if cause := stepper.step():
+            if stepper.is_confirmed:
+                self._recover(cause)
+            else:
+                self._retract()
+            return False
+        if self._recovery.is_search_due():
+            self._recovery.allow_for_kinks(self._initializer)
+        self._advice.on_pace()
+        return stepper.taken is not None and not stepper.taken.lag
+
+    def _recover(self, cause: Cause) -> None:
+        """Start afresh with other tolerances, or raise the error that explains the failure."""
+        options, t = self.options, self.history.last.t
+        if tolerances := self._recovery.allow_for_kinks(self._initializer):
+            self._start_from(t, *self.history.last.at(t), None, is_restart=True)
+            self.stepper.state.use_tolerances(tolerances)
+            return
+        is_initialised = options.initial is not None or self.state.origin != options.start
+        kind, text = self._advice.diagnosis().explain(cause, options.start, self._span(), is_initialised)
+        if (consistent := self._recovery.consistent_state(cause, self._initializer)) is None:
+            raise kind(text)
+        self._start_from(t, *consistent, None, is_restart=True)
+
+    def _may_stand(self, target: float) -> bool:
+        """Confirm the last step if anything will come of it, or else retract it."""
+        step = self.history.last
+        is_needed = step.t == self._stop or (step.t - target) * self.options.direction >= 0
+        for monitor in self.monitors:
+            is_needed |= monitor.needs(self, step)
+        if is_needed and not (self.stepper.is_confirmed or self.stepper.confirm()):
+            self._retract()
+            return False
+        if self.options.untested is not None:
+            self._advice.on_untested(step, self.state.horizon, target)
+        return True
+
+    def _retract(self) -> None:
+        state = self.state
+        self.stepper.retract()
+        state.control = self.stepper.control
+        state.t = state.horizon = state.passed = self.history.last.t
+        for monitor in self.monitors:
+            monitor.retracted(self, self.history.last)
 
     def _start_from(self, t: float, y: Array, yp: Array, initial: Initial | None, is_restart: bool) -> None:
         if initial is not None:
@@ -219,6 +265,7 @@ class Integrator:
         state, block, untested, has_multipliers = self.state, self.stepper.state, self.options.untested, False
         if (self._stop - t) * self.options.direction <= 0:
             return
+        self._recovery.begin()
         if untested is not None:
             initializer = self._initializer(t, y, yp)
             algebraic, self._mass = initializer.algebraic(), initializer.mass
@@ -226,21 +273,17 @@ class Integrator:
             block.leave_untested(untested)
             has_multipliers = self.system.collective.any((untested & ~algebraic).any())
         if state.control is None:
-            state.control = first_step(t, self._stop, block.slope(), self.options.limits, self.system.rules)
-        self.stepper.begin(state.control, self._stop, has_multipliers)
+            at, slope = FiniteDifferences(self.system, t, y, yp), block.slope()
+            h = self.options.limits.first_step or first_step_size(
+                at, block.point.weights, slope, self._stop - t
+            )
+            state.control = first_step(t, self._stop, h, self.system.rules)
+        self.stepper.begin(state.control, state.origin, self._stop, has_multipliers)
 
     def _open_segment(self, origin: float, t: float) -> None:
-        """Aim for the first breakpoint after `t`. The residual never sees one, so `<` and `<=` are alike."""
-        options, breakpoints = self.options, self.options.breakpoints
-        passed = bisect.bisect_right(breakpoints, t * options.direction, key=lambda b: b * options.direction)
-        is_last = passed == len(breakpoints)
-        self.state.origin, self._stop = origin, options.end if is_last else breakpoints[passed]
-        first, last = breakpoints[passed - 1] if passed else options.start, self._stop
-        if passed or options.jumps_at_start:
-            first = math.nextafter(first, self._stop)
-        if not is_last or options.jumps_at_end:
-            last = math.nextafter(last, origin)
-        self.system.confine(first, last)
+        segment = segment_after(t, self.options)
+        self.state.origin, self._stop = origin, segment.stop
+        self.system.confine(segment.first, segment.last)
 
     def _span(self) -> float:
         """The signed length of this segment, unless it is a sliver that says nothing of the time scale."""
@@ -250,13 +293,3 @@ class Integrator:
     def _initializer(self, t: float, y: Array, yp: Array) -> Initializer:
         setting = Setting(self.linear, self.options.tolerances, self.options.constraints, self._span())
         return Initializer(FiniteDifferences(self.system, t, y, yp), setting, self._mass)
-
-    def _diagnosis(self) -> FailureDiagnosis:
-        step, block, tolerances = self.history.last, self.stepper.state, self.options.tolerances
-        (y, yp), has_constraints = step.at(step.t), self.options.constraints is not None
-        weights = tolerances.weights(y, np.empty_like(y))
-        last = Linearization(step.t, y, yp, 0.0, np.empty_like(y), weights, step.h)
-        error = np.where(block.tested, block.correction, 0.0)
-        return FailureDiagnosis(
-            self.system, self.linear, tolerances.atol, has_constraints, last, block.point, block.update, error
-        )

@@ -80,7 +80,6 @@ def correct(
     value: Floats,
     tested: Mask | bool,
     update: Array,
-    relaxation: float,
     cj: float,
     is_first: bool,
     y: Array,
@@ -88,25 +87,27 @@ def correct(
     weights: Array,
     correction: Array,
 ) -> tuple[Floats, Floats]:
-    """Subtract a Newton update, and return its weighted sum of squares and those of the four error estimates."""
+    """Subtract a Newton update, and return its weighted sums for `step_norm`, and those for `ErrorEstimates`."""
     top, below, previous = phi[order], phi[order - 1], phi[min(order + 1, len(phi) - 1)]
     top_factor, below_factor = value[order], value[order - 1]
-    moved = at_order = one_lower = two_lower = one_higher = 0.0
+    moved = at_order = one_lower = two_lower = one_higher = moved_peak = peak = 0.0
     for i in range(len(y)):
-        change = relaxation * update[i]
+        change = update[i]
         e = (0.0 if is_first else correction[i]) - change
         correction[i] = e
         y[i] -= change
         yp[i] -= cj * change
         scale = 1 / weights[i]
         moved += (change * scale) ** 2
+        moved_peak += (change * scale) ** 8
         scale = scale if _entry(tested, i) else 0.0
         lower = e + top_factor * top[i]
         at_order += (e * scale) ** 2
+        peak += (e * scale) ** 8
         one_lower += (lower * scale) ** 2
         two_lower += ((lower + below_factor * below[i]) * scale) ** 2
         one_higher += ((e - previous[i]) * scale) ** 2
-    return (moved,), (at_order, one_lower, two_lower, one_higher)
+    return (moved, moved_peak), (at_order, one_lower, two_lower, one_higher, peak)
 
 
 @kernel

@@ -33,7 +33,12 @@ class EventLocator(Monitor):
     """It keeps the state's `RootSearch` up to date. Every value that it acts on is the same on all ranks."""
 
     def __init__(self, system: System, options: Options) -> None:
-        self._system, self._events, self._end = system, options.events, options.end
+        self._system, self._events, self._start, self._end = (
+            system,
+            options.events,
+            options.start,
+            options.end,
+        )
         self._direction, self._constraints = options.direction, options.constraints
         self.functions = EventFunctions(system, options.events)
 
@@ -48,15 +53,26 @@ class EventLocator(Monitor):
         self._search = search
         search.sides = replace(search.sides, directions=[event.direction for event in self._events])
 
+    def needs(self, integrator: "Integrator", step: Interpolant) -> bool:
+        left, end = self._system.clock.switch("events"), step.t
+        if end == self._end:  # Rounding must not hide a root at the very end.
+            end += math.copysign(resolution(end, step.h, self._start), step.h)
+        values = self.functions.sample(step, end)
+        self._sample = end, values, self._search.sides.is_unchanged(values)
+        self._system.clock.switch(left)
+        return not self._sample[2]
+
+    def retracted(self, integrator: "Integrator", step: Interpolant) -> None:
+        self._search.sides.move(step.t, self.functions.sample(step, step.t))
+
     def accepted(self, integrator: "Integrator", step: Interpolant) -> None:
-        """Search the step, up to the first root that makes the rest of it void."""
+        """After `needs`. Search the step, up to the first root that makes the rest of it void."""
         left, search = self._system.clock.switch("events"), self._search
         search.pileup.count_step()
-        search.last_h, sides, end = step.h, search.sides, step.t
-        if end == self._end:  # Rounding must not hide a root at the very end.
-            end += math.copysign(resolution(end, step.h), step.h)
-        values = self.functions.sample(step, end)
-        if not sides.move_if_unchanged(end, values):
+        search.last_h, sides, (end, values, is_unchanged) = step.h, search.sides, self._sample
+        if is_unchanged:
+            sides.move(end, values)
+        else:
             root, is_at_stop = None, integrator.is_at_stop()
             if sides.is_waking(values):
                 early = sides.t + _WAKING_SHARE * (end - sides.t)
@@ -80,11 +96,13 @@ class EventLocator(Monitor):
         t, search = tangent.t, self._search
         values = self.functions.sample(tangent, t)
         if root is not None:
-            visible = min(_TANGENT_RESOLUTIONS * resolution(t, search.last_h), abs(search.last_h))
+            visible = min(
+                _TANGENT_RESOLUTIONS * resolution(t, search.last_h, self._start), abs(search.last_h)
+            )
             reach = max(_TANGENT_SHARE * abs(first_h), visible)
             ahead = self.functions.sample(tangent, t + math.copysign(reach, first_h))
             turns = search.sides.leave_root(root, acted, values, ahead, search.pileup.bouncing)
-            if trouble := search.pileup.record(root, turns, search.last_h, self._end):
+            if trouble := search.pileup.record(root, turns, search.last_h, (self._start, self._end)):
                 labels = " and ".join(self.functions.label(i) for i, way in enumerate(root.fired) if way)
                 raise EventError(
                     f"at t = {root.t:.10g}, events pile up: {trouble}. The last was {labels}. "
@@ -95,7 +113,7 @@ class EventLocator(Monitor):
             search.pending.append(jump)
 
     def _search_until(self, step: Interpolant, end: float, values: Values, is_at_stop: bool) -> Root | None:
-        sides, tolerance = self._search.sides, resolution(step.t, step.h)
+        sides, tolerance = self._search.sides, resolution(step.t, step.h, self._start)
         sample = partial(self.functions.sample, step)
         while any(sides.crossings(values)):
             root, beyond, later = first_root(sample, sides, end, values, tolerance)

@@ -26,8 +26,11 @@ class NonlinearSystem(Protocol):
     def evaluate(self) -> bool:
         """Collective. Put the residual at the iterate in `point`, and say whether it was given."""
 
-    def apply(self, update: Array, relaxation: float) -> None:
-        """Subtract `relaxation` times `update` from the iterate, and bring `norms` up to date."""
+    def set_up(self, jacobian_suspect: bool) -> Cause | None:
+        """Collective. Set up the linear solver at `point`."""
+
+    def apply(self, update: Array) -> None:
+        """Subtract `update` from the iterate, and bring `norms` up to date."""
 
 
 class Newton(Generic[T]):
@@ -35,7 +38,7 @@ class Newton(Generic[T]):
 
     def __init__(self, system: System, linear: LinearSolver, update: Array, conclude: Conclude[T]) -> None:
         self._system, self._linear, self._update, self._conclude = system, linear, update, conclude
-        self._test = ConvergenceTest(system.space.size, linear)
+        self._test = ConvergenceTest(system.space.size, linear, system.rules.largest_peak)
 
     def solve(self, equations: NonlinearSystem, plan: NewtonPlan) -> T:
         """Collective. Returns rank 0's conclusion on all ranks."""
@@ -43,14 +46,14 @@ class Newton(Generic[T]):
         point, norms = equations.point, equations.norms
         self._test.begin(plan)
         returned = equations.evaluate()
-        if plan.setup and (conclusion := self._set_up(point, norms, plan, returned)) is not None:
+        if plan.setup and (conclusion := self._set_up(equations, plan, returned)) is not None:
             return conclusion
         while True:
             system.stats.newton += 1
             solved = linear.solve(point, point.residual, update, 1.0)
             if not solved:  # Other ranks may not know yet, and all must send the same norms.
                 update.fill(0.0)
-            equations.apply(update, plan.relaxation)
+            equations.apply(update)
             is_finite = (solved and norms["update"][0] < math.inf) or np.isfinite(point.residual).all()
             flags = not (returned and is_finite), not solved, linear.is_stale
             left = system.clock.switch("control")
@@ -60,8 +63,9 @@ class Newton(Generic[T]):
                 return conclusion
             returned = equations.evaluate()
 
-    def _set_up(self, point: Linearization, norms: Norms, plan: NewtonPlan, returned: bool) -> T | None:
-        decide, linear, unfit_start = self._system.collective.decide, self._linear, self._test.unfit_start
+    def _set_up(self, equations: NonlinearSystem, plan: NewtonPlan, returned: bool) -> T | None:
+        decide, unfit_start = self._system.collective.decide, self._test.unfit_start
+        point, norms = equations.point, equations.norms
 
         def fail_if(cause: Cause | None) -> T | None:
             return None if cause is None else self._conclude(NewtonOutcome(cause, plan.rate_factor), {})
@@ -70,7 +74,7 @@ class Newton(Generic[T]):
         conclusion = decide(norms, (refused,), lambda sums, flags: fail_if(unfit_start(sums, *flags)))
         if conclusion is not None:
             return conclusion
-        cause = linear.setup(point, plan.jacobian_suspect)
+        cause = equations.set_up(plan.jacobian_suspect)
         return None if cause is None else decide({}, (), lambda *_: fail_if(cause))
 
     def _after_iteration(self, norms: Norms, flags: Sequence[float]) -> T | None:

@@ -7,8 +7,8 @@ import numpy as np
 
 from .. import _checks
 from .._control.coefficients import HIGHEST_ORDER
-from .._control.controller import Limits
 from .._control.rules import PRESETS, SMALLEST_STEP
+from .._control.step_state import Limits
 from .._initial.options import check_initial
 from .._jacobian.patterns import check_sparsity
 from .._linear.policy import check_linear
@@ -29,10 +29,10 @@ class Options:
             self.direction = math.copysign(1.0, self.end - self.start)
             self._check_times(given.get("t_eval"), given.get("breakpoints"))
             self._check_accuracy(given, problem)
+            self.events, self.initial = check_events(given.get("events")), check_initial(given["initial"])
             self._check_limits(given)
             check_sparsity(problem)
             self.linear = check_linear(given["linear"])
-            self.events, self.initial = check_events(given.get("events")), check_initial(given["initial"])
         if collective.size > 1:
             collective.require_same(**self._shared(problem))
 
@@ -64,6 +64,8 @@ class Options:
             max_order=_checks.integer("max_order", given.get("max_order", HIGHEST_ORDER), 1, HIGHEST_ORDER),
             has_constraints=self.constraints is not None,
             has_untested=self.untested is not None,
+            start=self.start,
+            may_end_early=any(event.terminal for event in self.events),
         )
         if self.limits.max_step < SMALLEST_STEP * max(abs(self.start), abs(self.end)):
             raise ValueError(f"max_step = {max_step} is too small to change a time in t_span")

@@ -4,9 +4,9 @@ import copy
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, NamedTuple
 
-from .._control.controller import StepState
 from .._control.pileup import Pileup
 from .._control.roots import Root, Sides
+from .._control.step_state import StepState
 from .._result import Occurrence
 from .history import Interpolant
 
@@ -58,11 +58,18 @@ class Monitor:
     def begin(self, integrator: "Integrator") -> None:
         """There are initial values, or a checkpoint's."""
 
+    def needs(self, integrator: "Integrator", step: Interpolant) -> bool:
+        """Whether anything would come of this step that cannot be taken back. If so, it is confirmed first."""
+        return False
+
+    def retracted(self, integrator: "Integrator", step: Interpolant) -> None:
+        """The steps after `step` are void, and so is what was `reached` in them. No monitor needed them."""
+
     def accepted(self, integrator: "Integrator", step: Interpolant) -> None:
         """A step was accepted. An event may yet cut it short."""
 
     def reached(self, integrator: "Integrator", t: float) -> None:
-        """The solution is final up to `t`, within the last step. The events there have not acted yet."""
+        """The solution has come to `t`, within the last step. The events there have not acted yet."""
 
     def settled(self, integrator: "Integrator") -> None:
         """They have, and the status is known."""

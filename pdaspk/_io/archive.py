@@ -16,7 +16,7 @@ from .._version import __version__
 from .paths import RootIO, discard, draft_of, publish, root_writer
 from .slabs import Slabs
 
-FORMAT, VERSION = "pdaspk checkpoint", 1  # Chosen: a changed format gets the next number.
+FORMAT, VERSION = "pdaspk checkpoint", 2  # Chosen: a changed format gets the next number.
 _RECORD, _DOUBLE = "record.json", np.dtype("<f8")
 
 

@@ -59,7 +59,7 @@ class CheckpointTrigger(Monitor):
         at_once: bool,
     ) -> None:
         self._collective, self._steps = system.collective, checkpoint.steps
-        self._path, self._write, self._at_once, self._has_stepped = path, write, at_once, False
+        self._path, self._write, self._at_once, self._must_save = path, write, at_once, False
         self._interval = math.inf if checkpoint.interval is None else checkpoint.interval
         self._deadline = _deadline(checkpoint) if self._collective.rank == 0 else math.inf
         self._due = monotonic() + self._interval
@@ -73,14 +73,15 @@ class CheckpointTrigger(Monitor):
         if self._at_once:
             self._save(integrator)
 
-    def accepted(self, integrator: Integrator, step: Interpolant) -> None:
-        self._has_stepped = True
+    def needs(self, integrator: Integrator, step: Interpolant) -> bool:
+        self._must_save = self._is_due(integrator.system.stats.steps)
+        return self._must_save
 
     def settled(self, integrator: Integrator) -> None:
-        has_stepped, self._has_stepped = self._has_stepped, False
+        must_save, self._must_save = self._must_save, False
         if integrator.state.status != "running":
             self._save(integrator)
-        elif has_stepped and self._is_due(integrator.system.stats.steps):
+        elif must_save:
             self._collective.clear_alert()
             if reason := self._collective.largest(self._reason):
                 integrator.pause("interrupted")

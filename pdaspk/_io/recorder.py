@@ -18,10 +18,13 @@ class Schedule:
         self._direction = direction
         self._waiting = [t for t in reversed(times) if passed is None or (t - passed) * direction > 0]
 
+    def is_due(self, t: float) -> bool:
+        return bool(self._waiting) and (t - self._waiting[-1]) * self._direction >= 0
+
     def take_until(self, t: float) -> list[float]:
-        waiting, taken = self._waiting, []
-        while waiting and (t - waiting[-1]) * self._direction >= 0:
-            taken.append(waiting.pop())
+        taken = []
+        while self.is_due(t):
+            taken.append(self._waiting.pop())
         return taken
 
 
@@ -43,6 +46,10 @@ class Recorder(Monitor):
         """Go on from the states that a checkpoint has kept."""
         self._schedule, self._times = Schedule(self._wanted, self._direction, passed), list(times)
         self._states[0][: len(times)], self._states[1][: len(times)] = y, yp
+
+    def retracted(self, integrator: Integrator, step: Interpolant) -> None:
+        self._times = [t for t in self._times if (t - step.t) * self._direction <= 0]
+        self._schedule = Schedule(self._wanted, self._direction, step.t)
 
     def reached(self, integrator: Integrator, t: float) -> None:
         for time in self._schedule.take_until(t):

@@ -6,9 +6,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from .._checks import Array
-from .._control.controller import StepState
 from .._control.pileup import Pileup
 from .._control.roots import Root, Sides
+from .._control.step_state import StepState
 from .._integrator.history import Interpolant
 from .._integrator.integrator import Integrator
 from .._integrator.options import Options
@@ -111,6 +111,7 @@ def _state(archive: Archive, shape: tuple[int, ...], end: float) -> State:
             Occurrence(**event, y=y.reshape(shape), yp=yp.reshape(shape))
             for event, y, yp in zip(record["events"], *values, strict=True)
         ],
+        # Version 1 lacks the last fields of `StepState`, whose defaults are right for it.
         control=control and StepState(**control | {"spans": tuple(control["spans"])}),
         search=search,
         linear=record["linear"],

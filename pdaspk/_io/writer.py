@@ -47,6 +47,7 @@ class Writer(Monitor):
         self._store = Store(self.path, draft_of(self.path, self._identity[:7]))
         self._root_io = root_writer(self._collective, "output file", self.path)
         self._steps: list[tuple[float, float, int]] = []
+        self._unconfirmed: list[tuple[float, float, int]] = []
         self._next_report = self._next_xdmf = 0.0
         system.resources.on_close(self._store.close)
 
@@ -56,15 +57,23 @@ class Writer(Monitor):
         times = ends if options.t_eval is None else options.t_eval.tolist()
         self._schedule = Schedule(times, options.direction, integrator.state.passed)
 
+    def needs(self, integrator: Integrator, step: Interpolant) -> bool:
+        return self._schedule.is_due(step.t)
+
+    def retracted(self, integrator: Integrator, step: Interpolant) -> None:
+        self._unconfirmed = [
+            noted for noted in self._unconfirmed if (noted[0] - step.t) * self._options.direction <= 0
+        ]
+
     def accepted(self, integrator: Integrator, step: Interpolant) -> None:
         """An error in noting the step comes out of the next write, which the ranks agree on."""
         left = self._enter(integrator)
-        self._lengths["steps"] += 1
-        if self._collective.rank == 0:
-            self._steps.append((step.t, step.h, step.order))
-            if monotonic() >= self._next_report:
-                self._root_io.do(self._commit, "running")
-                self._steps = []
+        self._unconfirmed.append((step.t, step.h, step.order))
+        if integrator.stepper.is_confirmed:
+            self._keep_steps()
+        if self._collective.rank == 0 and monotonic() >= self._next_report:
+            self._root_io.do(self._commit, "running")
+            self._steps = []
         self._system.clock.switch(left)
 
     def reached(self, integrator: Integrator, t: float) -> None:
@@ -82,6 +91,7 @@ class Writer(Monitor):
 
     def abandoned(self, integrator: Integrator, how: str) -> None:
         """The file ends with the last state, unless the run was only closed between the times of `t_eval`."""
+        self._keep_steps()
         wants_last = how in ("event", "failed") or (how == "closed" and self._options.t_eval is None)
         if self._is_open and wants_last and self._last_row != integrator.state.t:
             self._write_rows(integrator.history.last, [integrator.state.t])
@@ -115,6 +125,12 @@ class Writer(Monitor):
             self._is_open = True
             self._report("running")
         return left
+
+    def _keep_steps(self) -> None:
+        self._lengths["steps"] += len(self._unconfirmed)
+        if self._collective.rank == 0:
+            self._steps += self._unconfirmed
+        self._unconfirmed = []
 
     def _write_rows(self, step: Interpolant, times: list[float]) -> None:
         selection = self._selection

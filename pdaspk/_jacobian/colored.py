@@ -19,7 +19,7 @@ from .._model.system import Linearization, System
 from .._parallel.jit import kernel
 from .._parallel.runtime import MPI
 from .differences import FiniteDifferences
-from .increments import COARSE, ENLARGED, FORMULAS, HYBRID, increments
+from .increments import COARSE, ENLARGED, FORMULAS, HYBRID, SINGLE, increments
 from .patterns import Pattern
 
 # Chosen: with no layout, ranks share out a sweep of this many calls, or one this long. No result depends on it.
@@ -70,7 +70,7 @@ class ColoredDifferences:
 
     def aim(self, point: Linearization, enlarged: bool = False, sign: float = 1.0) -> None:
         """Collective. Prepare to take differences at `point`."""
-        formula = ENLARGED if enlarged else self._formula
+        formula = ENLARGED if enlarged else SINGLE if self.system.is_noisy else self._formula
         held = np.zeros(0, dtype=bool) if point.held is None else point.held
         self.cj, shift = float(point.cj), self._owned_shift
         self._has_coarse = increments(

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._checks import Array
+from .._layout.space import Space
 from .._layout.vectors import pseudorandom
 from .._model.functions import UserFunction
 from .._model.system import Linearization, System
@@ -16,6 +17,24 @@ from .patterns import natural_numbers
 
 _PERIOD = 4093  # Chosen: a prime, so that it fits no grid.
 _FACTORS = [1 + pseudorandom(np.arange(_PERIOD), seed) for seed in (0, 1)]
+_SIGNED_FACTORS = np.tile(np.copysign(_FACTORS[0], _FACTORS[1] - 1.5), 2)
+# Chosen: y' moves by this share of itself to show a mass matrix, and two measurements agree within this share.
+_SHARE_OF_SLOPE, _AGREEMENT = 1e-3, 0.01
+_STRIDE = 1571  # Chosen: it takes neighbouring seeds far apart in the period.
+
+
+class Scatter:
+    """A factor from 1 to 2 in size for each owned unknown. They look random, and are the same on any ranks."""
+
+    def __init__(self, space: Space) -> None:
+        self._places = (natural_numbers(space)[space.owned_positions()] % _PERIOD).astype(np.int16)
+
+    def positive(self, seed: int) -> Array:
+        """`seed` is 0 or 1."""
+        return _FACTORS[seed].take(self._places)
+
+    def signed(self, seed: int) -> Array:
+        return _SIGNED_FACTORS[seed * _STRIDE % _PERIOD :].take(self._places)
 
 
 class FiniteDifferences:
@@ -52,8 +71,8 @@ class FiniteDifferences:
         return out
 
     def uneven(self, sizes: Any, seed: int = 0) -> Array:
-        """`sizes` times factors from 1 to 2, which look random and do not depend on the number of ranks."""
-        factors: Array = _FACTORS[seed].take(self._places)
+        """`sizes` times scattered factors from 1 to 2."""
+        factors = self.scatter.positive(seed)
         factors *= sizes
         return factors
 
@@ -76,9 +95,8 @@ class FiniteDifferences:
         return not self.collective.any((np.abs(self.residual) > limits).any())
 
     @cached_property
-    def _places(self) -> Array:
-        space = self.system.space
-        return (natural_numbers(space)[space.owned_positions()] % _PERIOD).astype(np.int16)
+    def scatter(self) -> Scatter:
+        return Scatter(self.system.space)
 
 
 def differences_at(system: System, point: Linearization) -> FiniteDifferences:
@@ -93,6 +111,27 @@ def lumped_mass(system: System, point: Linearization) -> Array:
     mass = differences_at(system, point).change(None, increments.copy())
     mass /= increments
     return mass
+
+
+def diagonal_mass(system: System, point: Linearization, known: Array | None) -> Array | None:
+    """Collective. The diagonal of dF/dy', or None if it has other entries. `known` itself, if that still holds."""
+    at, sizes = (
+        differences_at(system, point),
+        abs(point.cj) * point.weights + _SHARE_OF_SLOPE * np.abs(point.yp),
+    )
+
+    def measured(seed: int) -> Array:
+        increments = at.uneven(sizes, seed)
+        return at.change(None, increments.copy()) / increments
+
+    def agree(first: Array, second: Array) -> bool:
+        return system.collective.all((np.abs(first - second) <= _AGREEMENT * np.abs(first)).all())
+
+    with system.forgiving():
+        mass = measured(0)
+        if known is not None and agree(mass, known):
+            return known
+        return mass if agree(mass, measured(1)) else None
 
 
 def moved_fields(y: Array, point: Linearization, fields: int) -> Iterator[tuple[int, Array]]:

@@ -3,14 +3,15 @@
 import math
 
 from .._checks import Array, Mask
-from .._control.rules import ROUNDOFF
+from .._control.rules import ROUNDOFF, SINGLE_ROUNDOFF
 from .._parallel.jit import kernel
 
-# Cited: the classic formula is DASSL's, and the floored one DASKR's. The other two are ours.
-CLASSIC, FLOORED, HYBRID, ENLARGED = range(4)
+# Cited: the classic formula is DASSL's, and the floored one DASKR's. The others are ours.
+CLASSIC, FLOORED, HYBRID, ENLARGED, SINGLE = range(5)
 FORMULAS = {"classic": CLASSIC, "floored": FLOORED, "hybrid": HYBRID}
 
 ROOT_ROUNDOFF = math.sqrt(ROUNDOFF)  # Derived: it balances the errors of truncation and rounding.
+ROOT_SINGLE_ROUNDOFF = math.sqrt(SINGLE_ROUNDOFF)
 SMALLEST_FIELD_INCREMENT = 0.01  # of the weight, for a reaction's blocks. Cited: DASKR's.
 # Derived: an increment this many roundoffs of the largest unknown keeps three digits when the two are added.
 _ROUNDOFFS_TO_BE_SEEN = 1e3
@@ -47,6 +48,8 @@ def increments(
         elif formula == HYBRID:
             visible = _ROUNDOFFS_TO_BE_SEEN * ROUNDOFF * largest
             size = max(size, max(_SHARE_OF_WEIGHT * weight, min(weight, visible)))
+        elif formula == SINGLE:
+            size = max(ROOT_SINGLE_ROUNDOFF * max(abs(y[j]), abs(motion)), weight)
         else:
             size = max(_ENLARGEMENT * max(size, weight), ROOT_ROUNDOFF * max(largest, 1.0))
         step = -size if motion < 0 else size

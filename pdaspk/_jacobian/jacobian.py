@@ -6,10 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._checks import Indices
+from .._checks import Array, Indices
 from .._control.causes import Cause
 from .._model.functions import UserFunction
 from .._model.system import Linearization, System
+from .._parallel.jit import kernel
 from .._parallel.runtime import PETSc
 from .assembly import Assembly, PetscMatrix
 from .check import Check, Finding
@@ -60,7 +61,7 @@ class Jacobian:
         self._structure: Structure | None = None
         self._found: ColoredPattern | None = None
         self._is_first = self._can_grow = True
-        self._was_suspect = False
+        self._was_suspect = self._is_in_trouble = False
         self._last_time: float | None = None
 
     def analyse(self, point: Linearization) -> Structure:
@@ -87,7 +88,8 @@ class Jacobian:
                 "linear=Krylov() with a preconditioner that needs no Jacobian, or give Problem a sparsity or "
                 "jacobian that leaves out the weak couplings"
             )
-        self._was_suspect |= jacobian_suspect
+        self._is_in_trouble |= jacobian_suspect and self._was_suspect  # Once may only mean that it was old.
+        self._was_suspect = jacobian_suspect
         with system.clock.phase("jacobian"):
             worked = self._call_supplied(point) if self.is_supplied else self._difference(point, enlarged)
             if worked and (jacobian_suspect or self._is_first) and system.rules.check_jacobian:
@@ -103,6 +105,24 @@ class Jacobian:
         """
         is_repeat, self._last_time = jacobian_suspect and point.t == self._last_time, point.t
         return self.evaluate(point, jacobian_suspect, is_repeat and self._system.rules.increment == "hybrid")
+
+    def times(self, vector: Array) -> Array:
+        """Collective. A `vector`, without the columns that the residual does not see."""
+        (indptr, positions), values = self.rows
+        self._system.load(vector, vector)
+        return _product(indptr, positions, values, self._system.local[0])
+
+    def add_to_diagonal(self, change: Array) -> bool:
+        """Collective. Say whether the pattern has the places for it; if not, nothing changes."""
+        pattern, values = self.rows
+        rows = pattern.rows()
+        places = np.flatnonzero(pattern.positions == self._space.owned_positions()[rows])
+        has_places = np.count_nonzero(change[rows[places]]) == np.count_nonzero(change)
+        if not self._collective.all(has_places):
+            return False
+        values[places] += change[rows[places]]
+        self._is_in_petsc = False
+        return True
 
     def assembly(self) -> Assembly:
         """How the entries add up to rows with global columns. A new one, on all ranks, after any pattern changes."""
@@ -174,7 +194,7 @@ class Jacobian:
             self._warn_of_colors()
         if not colored.entries(point, pattern, self._plan, values, enlarged):
             return False
-        if self._was_suspect or self._space.size <= _SIZE_TO_EXTRAPOLATE:
+        if self._is_in_trouble or self._space.size <= _SIZE_TO_EXTRAPOLATE:
             colored.extrapolate(pattern, self._plan, values)
         if self._dense is None:
             return True
@@ -242,3 +262,13 @@ class Jacobian:
                 "unknowns. Give Problem(jacobian=...), use linear=Krylov() with a preconditioner that "
                 'needs no Jacobian, or accept the cost with sparsity="dense"'
             )
+
+
+@kernel
+def _product(indptr: Indices, positions: Indices, values: Array, local: Array) -> Array:
+    product = np.zeros(len(indptr) - 1)
+    for row in range(len(product)):
+        for k in range(indptr[row], indptr[row + 1]):
+            if positions[k] < len(local):
+                product[row] += values[k] * local[positions[k]]
+    return product

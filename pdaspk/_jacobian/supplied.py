@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import Indices
+from .._checks import Indices, unmasked
 from .._model.functions import REFUSED
 from .._model.system import Linearization, System
 from .patterns import Columns, Pattern, SparseRows
@@ -20,7 +20,7 @@ def positions_of(columns: Columns, indices: Indices) -> Indices:
 class Supplied:
     def __init__(self, system: System, indices: Indices) -> None:
         self._system, self._indices = system, indices
-        self._jacobian = system.user_function("jacobian", partial(_copy_of, system.problem.jacobian))
+        self._jacobian = system.user_function("jacobian", partial(_copy_of, system.problem))
         space = system.space
         self._shape = (space.n, space.n_local if space.grid else space.size)
         self._columns = Columns(space, indices) if space.distributed and not space.grid else None
@@ -53,7 +53,7 @@ class Supplied:
 
     def _entries(self, matrix: Any) -> SparseRows:
         is_sparse = hasattr(matrix, "tocsr")
-        matrix = matrix.tocsr() if is_sparse else np.asarray(matrix)
+        matrix = matrix.tocsr() if is_sparse else np.asarray(unmasked(matrix))
         if matrix.dtype.kind not in "biuf":
             raise TypeError(
                 f"jacobian must return real numbers, as an array or a SciPy matrix, not {matrix.dtype}"
@@ -81,7 +81,7 @@ class Supplied:
         return (given, slice(None)) if exists.all() else (given.keeping(exists), exists)
 
 
-def _copy_of(jacobian: Any, *arguments: Any) -> Any:
+def _copy_of(problem: Any, *arguments: Any) -> Any:
     """The function may fill the same matrix again. A list of nothing is refused later, by its shape."""
-    matrix = jacobian(*arguments)
+    matrix = problem.jacobian(*arguments)
     return matrix.copy() if hasattr(matrix, "copy") else [] if matrix is None else matrix

@@ -12,7 +12,9 @@ from .._checks import Array, Indices, Mask
 from .._parallel.collective import Collective
 from .._parallel.runtime import MPI, PETSc
 from .boxes import Boxes, cut_into_boxes, fold
-from .space import Space
+from .space import Space, require_indexable
+
+_MOST_FIELDS = 10**6  # Chosen: a limit on input, since each has a name.
 
 
 class Grid:
@@ -38,7 +40,7 @@ class Grid:
         collective = Collective(self.comm)
         with collective.together():
             self.shape = _shape(shape)
-            self.fields = _field_names(fields)
+            self.fields = _field_names(fields, math.prod(self.shape))
             self.boundary = _boundaries(boundary, len(self.shape))
             self.bounds = _bounds(bounds, len(self.shape))
             self.halo = _checks.integer("halo", halo, 0)
@@ -59,6 +61,10 @@ class Grid:
             low + step * np.arange(length)
             for (low, _), step, length in zip(self.bounds, self.spacing, self.shape, strict=True)
         )
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        _checks.assignable(self, name, ("shape", "fields", "bounds", "boundary", "halo", "comm"))
+        super().__setattr__(name, value)
 
     @property
     def coordinates(self) -> tuple[Array, ...]:
@@ -192,7 +198,8 @@ def communicator(comm: Any) -> MPI.Comm:
         comm = comm.tompi4py()
     if not isinstance(comm, MPI.Intracomm) or comm == MPI.COMM_NULL:
         raise TypeError(f"comm must be an MPI communicator that this rank belongs to, not {comm!r}")
-    return comm
+    # A subclass may send objects in its own way, as mpi4py's pkl5 does.
+    return comm if type(comm) is MPI.Intracomm else MPI.Intracomm(comm)
 
 
 def _shape(shape: Any) -> tuple[int, ...]:
@@ -202,12 +209,15 @@ def _shape(shape: Any) -> tuple[int, ...]:
     return tuple(_checks.integer("each length in shape", length, 1) for length in lengths)
 
 
-def _field_names(fields: Any) -> tuple[str, ...]:
+def _field_names(fields: Any, points: int) -> tuple[str, ...]:
     if fields is None:
+        require_indexable(points)
         return ()
     if np.ndim(fields) == 0 and not isinstance(fields, str):
-        return tuple(f"y{i}" for i in range(_checks.integer("fields", fields, 1)))
+        require_indexable(points * _checks.integer("fields", fields, 1, _MOST_FIELDS))
+        return tuple(f"y{i}" for i in range(fields))
     names = (fields,) if isinstance(fields, str) else tuple(fields)
+    require_indexable(points * len(names))
     if not all(isinstance(name, str) for name in names):
         raise TypeError(f"fields must be a count or a list of names, not {fields!r}")
     if not names or not all(names) or len(set(names)) < len(names):

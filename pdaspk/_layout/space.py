@@ -7,7 +7,15 @@ import numpy as np
 
 from .. import _checks
 from .._checks import Array, Indices, Mask
-from .._parallel.runtime import MPI
+from .._parallel.runtime import MPI, PETSc
+
+
+def require_indexable(size: int) -> None:
+    if size > (most := np.iinfo(PETSc.IntType).max):
+        raise ValueError(
+            f"{size:,} unknowns are more than the {most:,} that this PETSc can number"
+            + (": use one built with 64-bit indices" if most < size < 2**63 else "")
+        )
 
 
 class Space:
@@ -34,14 +42,24 @@ class Space:
         self.ghost_positions = self.ghost_indices = np.zeros(0, dtype=np.int64)
         self.names: list[str] | None = None
 
+    def __deepcopy__(self, _: Any) -> "Space":
+        return self
+
+    def __reduce__(self) -> Any:
+        """A communicator cannot leave its process, so a pickled result knows only whether it is whole."""
+        return Detached, (not self.distributed or self.comm.size == 1,)
+
     def _distribute(self) -> None:
         """Collective. Number the ranks' pieces in turn."""
-        self.offsets = np.cumsum([0, *self.comm.allgather(self.n)])
+        counts = self.comm.allgather(self.n)
+        require_indexable(sum(counts))
+        self.offsets = np.cumsum([0, *counts])
         self.offset, self.size = int(self.offsets[self.comm.rank]), int(self.offsets[-1])
 
     def name_unknowns(self, names: Any) -> list[str] | None:
         """Check and take the user's `names`."""
         if names is None:
+            self.names = None
             return None
         is_list = np.iterable(names) and not isinstance(names, str)
         if not is_list or not all(isinstance(name, str) for name in names):
@@ -101,6 +119,7 @@ class Space:
 
     def mask(self, name: str, value: Any) -> Mask:
         """Check a choice of owned unknowns (a mask, flat indices or names), and return a flat mask."""
+        _checks.require_unmasked(name, value)
         value = [value] if isinstance(value, str) else value
         given = np.asarray(sorted(value) if isinstance(value, set) else value)
         if given.dtype.kind == "b":
@@ -132,3 +151,17 @@ class Space:
             return np.broadcast_to(array, self.shape).flatten()
         whose = " on this rank" if self.distributed else ""
         raise ValueError(f"{name} must have shape {self.shape}{whose}, not {array.shape}")
+
+
+class Detached:
+    """What pickling leaves of a `Space`."""
+
+    def __init__(self, is_whole: bool) -> None:
+        self._is_whole = is_whole
+
+    def gather(self, pieces: Array) -> Array:
+        if not self._is_whole:
+            raise ValueError(
+                "a pickled result holds one rank's piece, and cannot gather: do that before pickling"
+            )
+        return pieces

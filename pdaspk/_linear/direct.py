@@ -13,6 +13,7 @@ from .._jacobian.patterns import Pattern
 from .._model.system import Linearization, System
 from .factors import MumpsFactors, SuperLUDistFactors, has_little_fill, lapack_choice, one_rank_factors
 from .interface import Factors, LinearSolver
+from .new_cj import NewCj
 from .pc import PARALLEL_PACKAGES, parallel_packages
 
 _SERIAL_PACKAGES = ("dense", "band", "superlu")
@@ -51,7 +52,7 @@ class DirectSolver(LinearSolver):
         self.description = "direct"
         self._factors: Factors | None = None
         self._assembly: Assembly | None = None  # that the factors were prepared for
-        self._scales = np.ones(system.space.n)
+        self._scales, self._new_cj = np.ones(system.space.n), NewCj(system)
         self._is_factored = self._has_warned = False
 
     def setup(self, point: Linearization, jacobian_suspect: bool = False) -> Cause | None:
@@ -63,23 +64,42 @@ class DirectSolver(LinearSolver):
         if cause is Cause.SINGULAR and can_rescue and not self.jacobian.evaluate(point, True, enlarged=True):
             cause = self._factor()
         self._is_factored = cause is None
+        self._new_cj.note_setup(point.cj, jacobian_suspect)
         return cause
+
+    def refactor(self, point: Linearization) -> bool:
+        change = None if self.jacobian.is_supplied else self._new_cj.diagonal_change(point)
+        if change is None or not self.jacobian.add_to_diagonal(change):
+            return False
+        self._system.stats.setups += 1
+        self._is_factored = self._factor() is None
+        self._new_cj.note_setup(point.cj, False)
+        return self._is_factored
 
     def solve(self, point: Linearization, right_side: Array, solution: Array, tolerance: float) -> bool:
         if self._is_factored:
             left = self._system.clock.switch("linear")
-            self._solve(right_side, self._scales, solution)
+            self._apply(right_side, solution)
+            self._new_cj.adjust(point, self._apply, solution)
             self._system.clock.switch(left)
         else:
             solution.fill(np.nan)
         return self._is_factored
 
     def approximate(self, point: Linearization, right_side: Array, solution: Array) -> None:
-        self.solve(point, right_side, solution, 0.0)
+        if self._is_factored:
+            with self._system.clock.phase("linear"):
+                self._apply(right_side, solution)
+        else:
+            solution.fill(np.nan)
 
     def reset(self) -> None:
         self.jacobian.reset()
+        self._new_cj.reset()
         self._assembly, self._is_factored = None, False
+
+    def _apply(self, right_side: Array, solution: Array) -> None:
+        self._solve(right_side, self._scales, solution)
 
     def _factor(self) -> Cause | None:
         collective = self._system.collective

@@ -21,6 +21,7 @@ class LinearSolver(ABC):
     # True if `solve` uses the A of the last set-up; false if it uses the A of the point that it is given.
     is_direct: bool
     has_setup = True
+    may_exceed = True  # as for `Preconditioner`
     is_stale = False  # A new set-up would pay for itself.
     tolerance = 0.0  # of an iterative solve, as a fraction of Newton's
     jacobian: Jacobian | None = None  # where A is stored, if anywhere
@@ -47,6 +48,16 @@ class LinearSolver(ABC):
     @abstractmethod
     def reset(self) -> None:
         """Drop all that was learnt from earlier points, and behave from now on as a new solver would."""
+
+    def refactor(self, point: Linearization) -> bool:
+        """Set up for a new cj with the Jacobian that is stored, if that can be done."""
+        return False
+
+    def magnify(self, factors: Array) -> None:  # noqa: B027
+        """Until the next set-up, multiply what the preconditioner gives by these. Factors need none."""
+
+    def tighten(self, factor: float) -> None:  # noqa: B027
+        """Until the next call, multiply an iterative solve's tolerance by this."""
 
     def solve_to(self, accuracy: float, point: Linearization, right_side: Array, solution: Array) -> bool:
         """Solve by a Krylov method, to `accuracy` in the weighted norm. True if that worked on all ranks."""
@@ -82,6 +93,7 @@ class Preconditioner:
 
     description = "no preconditioner"
     has_setup = True
+    may_exceed = True  # P may be far larger than A in some direction, even when it is new.
     setup_cost = 20  # in Krylov iterations. Tuned on the food web.
     jacobian: Jacobian | None = None  # where A is stored, if anywhere
 

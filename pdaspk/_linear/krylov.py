@@ -22,6 +22,7 @@ from .preconditioners.choose import build_preconditioner, check_preconditioner
 _MEASURING_REDUCTION, _LEAST_REDUCTION, _SOLVES_BETWEEN_MEASUREMENTS = 0.1, 0.9, 25
 # Derived: far from a root, rounding in F swallows a difference shorter than the roundoff's root times the distance.
 _SHORTEST_DIFFERENCE = 1e-8
+_SHORTEST_REACH = 0.01  # in tolerances. Tuned on scripts/hunt.
 _LARGEST_BASIS = 10_000  # Chosen: a limit on input.
 
 
@@ -74,7 +75,7 @@ class KrylovSolver(LinearSolver):
         system.resources.on_close(hold_one_thread())
         self._operator = ScaledOperator(system, preconditioner)
         self._amplification, self._solves_until_measurement = 1.0, 0
-        self._setup_cj = 0.0
+        self._setup_cj, self._reach, self._tightening = 0.0, 1.0, 1.0
         self._staleness = Staleness(preconditioner.setup_cost)
         keep, comm, sizes = system.resources.keep, system.vector_comm, (system.space.n, system.space.size)
         matrix = keep(PETSc.Mat().createPython((sizes, sizes), self._operator, comm=comm))
@@ -108,10 +109,13 @@ class KrylovSolver(LinearSolver):
         name = "GMRES" if ksp.getType() in ("gmres", "python") else ksp.getType()
         self.description = f"Krylov: {name} with {preconditioner.description}"
         self.has_setup, self.jacobian = preconditioner.has_setup, preconditioner.jacobian
+        self.may_exceed = preconditioner.may_exceed
 
     def setup(self, point: Linearization, jacobian_suspect: bool = False) -> Cause | None:
         self._solves_until_measurement, self._setup_cj = 0, point.cj
         self._staleness.reset()
+        self._operator.magnify(None)
+        self._reach = self._usual_reach(point)
         with self._system.clock.phase("setup"):
             cause = self._preconditioner.setup(point, jacobian_suspect)
         self._system.stats.setups += self.has_setup
@@ -120,11 +124,11 @@ class KrylovSolver(LinearSolver):
     def solve(self, point: Linearization, right_side: Array, solution: Array, tolerance: float) -> bool:
         system, operator = self._system, self._operator
         left = system.clock.switch("linear")
-        operator.begin(point)
+        operator.begin(point, self._reach)
         is_watched = system.rules.watch_preconditioner
         with self._right_side as scaled:
             operator.precondition(right_side, 1 / operator.root_size, scaled)
-        goal, before = tolerance * self.tolerance * NEWTON_TOLERANCE, system.stats.linear
+        goal, before = tolerance * self._tightening * self.tolerance * NEWTON_TOLERANCE, system.stats.linear
         if self.has_setup and is_watched and abs(point.cj) < abs(self._setup_cj):  # P is of a larger A.
             goal *= max(point.cj / self._setup_cj, system.rules.krylov_stale_ratio)
         if self._solves_until_measurement > 0 or not is_watched:
@@ -145,9 +149,24 @@ class KrylovSolver(LinearSolver):
     def approximate(self, point: Linearization, right_side: Array, solution: Array) -> None:
         self._operator.apply(point, right_side, solution)
 
+    def tighten(self, factor: float) -> None:
+        self._tightening, self._solves_until_measurement = factor, 0
+        self._staleness.reset()
+
+    def magnify(self, factors: Array) -> None:
+        self._operator.magnify(factors)
+
     def reset(self) -> None:
         self._amplification, self._solves_until_measurement = 1.0, 0
+        self._tightening = 1.0
         self._preconditioner.reset()
+
+    def _usual_reach(self, point: Linearization) -> float:
+        """A difference over a whole tolerance, as in DASPK, may go round a bend. It is as short as rounding allows."""
+        system = self._system
+        if system.is_noisy or not system.rules.watch_preconditioner:
+            return 1.0
+        return min(max(_SHORTEST_DIFFERENCE * system.norm(point.y, point.weights), _SHORTEST_REACH), 1.0)
 
     def _measure_and_iterate(self, goal: float, right_side: Array) -> bool:
         size = self._right_side.norm()
@@ -155,7 +174,7 @@ class KrylovSolver(LinearSolver):
             return False  # The preconditioner has lost the residual.
         if not 0 < size < math.inf:
             return self._iterate(goal)
-        reach = max(1.0, _SHORTEST_DIFFERENCE * size)
+        reach = max(self._reach, _SHORTEST_DIFFERENCE * size)
         self._operator.lengthen(reach)
         converged = self._iterate(min(goal / self._amplification, _MEASURING_REDUCTION * size))
         reached = self.ksp.getResidualNorm()
@@ -163,7 +182,7 @@ class KrylovSolver(LinearSolver):
         if not converged and not reached <= min(goal, _LEAST_REDUCTION * size):
             return False
         self._amplification = max(1.0, self._solution.norm() / (size * math.sqrt(1 - (reached / size) ** 2)))
-        self._solves_until_measurement = _SOLVES_BETWEEN_MEASUREMENTS if reach == 1 else 0
+        self._solves_until_measurement = _SOLVES_BETWEEN_MEASUREMENTS if reach == self._reach else 0
         # The measurement is rough, so a near miss is not worth another solve.
         return reached * self._amplification <= 2 * goal or self._iterate(goal / self._amplification)
 

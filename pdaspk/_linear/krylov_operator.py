@@ -18,12 +18,18 @@ class ScaledOperator:
         self._system, self.preconditioner = system, preconditioner
         self.root_size = math.sqrt(system.space.size)
         self._difference = np.zeros(system.space.n)
+        self._factors: Array | None = None
 
-    def begin(self, point: Linearization) -> None:
-        self._point, self._reach = point, 1.0
+    def magnify(self, factors: Array | None) -> None:
+        """Multiply what the preconditioner gives by these."""
+        self._factors = factors
+
+    def begin(self, point: Linearization, reach: float) -> None:
+        """Differences go this many tolerances."""
+        self._point, self._reach = point, reach
 
     def lengthen(self, reach: float) -> None:
-        """Take this solve's differences over `reach` tolerances, and not one."""
+        """Take this solve's differences over `reach` tolerances."""
         self._reach = reach
 
     def end(self) -> None:
@@ -57,6 +63,8 @@ class ScaledOperator:
         system = self._system
         left = system.clock.switch("preconditioner")
         self.preconditioner.apply(point, r, z)
+        if self._factors is not None:
+            z *= self._factors
         system.stats.preconditioner_solves += 1
         system.clock.switch(left)
 

@@ -71,6 +71,15 @@ class AutomaticSolver(LinearSolver):
     def approximate(self, point: Linearization, right_side: Array, solution: Array) -> None:
         self._chosen.approximate(point, right_side, solution)
 
+    def refactor(self, point: Linearization) -> bool:
+        return self._chosen.refactor(point)
+
+    def tighten(self, factor: float) -> None:
+        self._chosen.tighten(factor)
+
+    def magnify(self, factors: Array) -> None:
+        self._chosen.magnify(factors)
+
     def reset(self) -> None:
         for solver in self._built.values():
             solver.reset()

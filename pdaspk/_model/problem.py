@@ -25,6 +25,8 @@ class Problem:
     `jacobian(t, y, yp, cj)` returns this rank's rows of dF/dy + cj dF/dy'; the default is differences.
     """
 
+    y0: Array
+
     def __init__(
         self,
         residual: Callable[..., Any],
@@ -39,26 +41,35 @@ class Problem:
         comm: MPI.Comm | None = None,
     ) -> None:
         self.comm = layout.comm if comm is None and isinstance(layout, Grid) else communicator(comm)
-        self.layout, self.residual, self.sparsity, self.jacobian = layout, residual, sparsity, jacobian
+        self.layout, self.sparsity = layout, sparsity
         collective = Collective(self.comm)
         self._space = space = _bind(layout, y0, collective)
         with collective.together():
-            self._fill = filler("residual", residual, ("t", "y", "yp"))
-            if jacobian is not None:
-                _checks.function("jacobian", jacobian)
+            self.residual, self.jacobian = residual, jacobian
             if space.size == 0:
                 raise ValueError("y0 is empty: there must be at least one unknown")
-            self.names = space.name_unknowns(names)
-            self.y0 = _state("y0", y0, space)
-            self.yp0 = None if yp0 is None else _state("yp0", yp0, space)
-            mask = None if algebraic is None else space.mask("algebraic", algebraic)
-            self.algebraic = None if mask is None else mask.reshape(space.shape)
+            self.names, self.y0, self.yp0, self.algebraic = names, y0, yp0, algebraic
         given = {"yp0": yp0, "algebraic": algebraic, "sparsity": sparsity, "jacobian": jacobian}
         shared = {f"whether {name} is given": value is None for name, value in given.items()}
         if not space.distributed and collective.size > 1:
             arrays = {"y0": self.y0, "yp0": self.yp0, "algebraic": self.algebraic}
             shared |= {f"with no layout, {name}": digest(array) for name, array in arrays.items()}
         collective.require_same(**shared)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        """An argument that is assigned later is checked, and takes effect."""
+        _checks.assignable(self, name, ("layout", "comm"))
+        if name == "residual":
+            self._fill = filler("residual", value, ("t", "y", "yp"))
+        elif name == "jacobian" and value is not None:
+            _checks.function("jacobian", value)
+        elif name == "names":
+            value = self._space.name_unknowns(value)
+        elif name == "y0" or (name == "yp0" and value is not None):
+            value = _state(name, value, self._space)
+        elif name == "algebraic" and value is not None:
+            value = self._space.mask(name, value).reshape(self._space.shape)
+        super().__setattr__(name, value)
 
     def _initial_values(self) -> tuple[Array, Array]:
         """Flat copies."""

@@ -19,7 +19,7 @@ class Stats(Mapping[str, Any]):
     linear: int = 0  # Krylov iterations
     preconditioner_solves: int = 0
     error_test_failures: int = 0
-    newton_failures: int = 0  # attempts given up because the corrector failed
+    newton_failures: int = 0  # attempts given up because the corrector failed, and steps that were retracted
     linear_failures: int = 0  # Krylov solves that did not converge
     colors: int = 0  # residual calls in one difference Jacobian
     reductions: int = 0  # global reductions, the Krylov method's included

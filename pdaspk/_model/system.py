@@ -1,7 +1,6 @@
 """A problem, with the communicator, buffers and counters of one solve."""
 
 import math
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -19,10 +18,12 @@ from .._parallel.jit import kernel
 from .._parallel.lifetime import Resources
 from .._parallel.runtime import MPI, require_real_double_petsc
 from .._parallel.threads import limit_threads_of_job
+from .complex_values import ComplexWarning, refuse_imaginary_part
 from .functions import Excuse, UserFunction, wrong_return_as
 from .problem import Problem
 from .stats import Stats
 from .tolerances import root_mean, weighted_squares
+from .warning_filters import ThreadFilter, forget_past_warnings
 
 _DOMAIN_ERRORS = (ValueError, ArithmeticError, AssertionError, IndexError)
 
@@ -60,9 +61,11 @@ class System:
         # With no layout, each rank has all of every vector and matrix.
         self.vector_comm = self.collective.comm if space.distributed else MPI.COMM_SELF
         self.stats, self.clock = Stats(), Clock()
+        self.is_noisy = False  # The residual is known to have no more than single precision.
         self.local = np.zeros((2, space.n_local))
         self.seen = (read_only(self.local[0], space.local_shape), read_only(self.local[1], space.local_shape))
-        self._residual = self.user_function("residual", problem._fill)
+        # The user may assign another residual at any time.
+        self._residual = self.user_function("residual", lambda t, y, yp, out: problem._fill(t, y, yp, out))
         self._earliest, self._latest = -math.inf, math.inf
         self._excuse: Excuse | None = None
         self._last_time = 0.0
@@ -73,6 +76,9 @@ class System:
 
     def user_function(self, role: str, function: Callable[..., Any]) -> UserFunction:
         return UserFunction(role, function, self.collective, self.space)
+
+    def note_noise(self, is_noisy: bool) -> None:
+        self.is_noisy = is_noisy
 
     def confine(self, first: float, last: float) -> None:
         """Let the user's code see only times between these, which keeps it on its side of a breakpoint."""
@@ -117,13 +123,18 @@ class System:
         return returned
 
     def verify(self, t: float, y: Array, yp: Array) -> None:
-        """Collective. Refuse a residual that returns the wrong shape, or leaves entries of `out` unset."""
+        """Collective. Refuse a residual that returns the wrong shape, gives complex values, or leaves `out` unset."""
         self.load(y, yp)
         self.stats.residuals += 1
-        with self.clock.phase("residual"):
+        forget_past_warnings()
+        with self.clock.phase("residual"), ThreadFilter("ignore", ComplexWarning) as casts:
             self._residual.fill_and_check((self.user_time(t), *self.seen), np.empty(self.space.n))
         with wrong_return_as(ValueError):
-            self.collective.check()
+            is_complex = self.collective.any(any("imaginary part" in message for message in casts.heard))
+        if is_complex:
+            refuse_imaginary_part(
+                self.problem._fill, self.user_time(t), np.array(self.seen), self.space.shape, self.collective
+            )
 
     @contextmanager
     def forgiving(self, term: UserFunction | None = None, errors: Any = _DOMAIN_ERRORS) -> Iterator[None]:
@@ -140,8 +151,7 @@ class System:
 
         before, self._excuse = self._excuse, excuse
         try:
-            with np.errstate(all="ignore"), warnings.catch_warnings():
-                warnings.simplefilter("ignore")
+            with np.errstate(all="ignore"), ThreadFilter("ignore"):
                 yield
                 if self.collective.any(doubts):  # All ranks call again, since the residual may communicate.
                     kept = self.local.copy()

@@ -21,6 +21,12 @@ class Tolerances:
         if np.any((self.rtol == 0) & (self.atol == 0)):
             raise ValueError("rtol and atol are both zero, for some unknown at least")
 
+    def scale(self, factor: float) -> None:
+        self.rtol, self.atol = factor * self.rtol, factor * self.atol
+
+    def raise_atol(self, least: Array) -> None:
+        self.atol = np.maximum(self.atol, least)
+
     def weights(self, y: Array, out: Array) -> Array:
         np.abs(y, out=out)
         out *= self.rtol

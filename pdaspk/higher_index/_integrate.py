@@ -2,11 +2,11 @@
 
 import copy
 import logging
-import warnings
 
 import numpy as np
 
 from .._model.stats import Stats
+from .._model.warning_filters import ThreadFilter
 from ..errors import ConvergenceError, ErrorTestError, SolverError, TooManyStepsError
 from ._completion import Completion
 from ._request import SMALLEST_RTOL, Settings
@@ -76,8 +76,7 @@ class Integration:
     def _step(self) -> None:
         """Take one step and make its outputs, or set `failed_at` and change neither."""
         stepper = self.stepper
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "lsoda")  # The error below says it better.
+        with ThreadFilter("ignore", UserWarning, "lsoda"):  # The error below says it better.
             stepper.step()
         if self.failed_at is not None:
             return

@@ -2,7 +2,6 @@
 
 import subprocess
 import sys
-from dataclasses import replace
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -11,10 +10,11 @@ import pytest
 import pdaspk._control
 from pdaspk._control.causes import Cause
 from pdaspk._control.coefficients import coefficients
-from pdaspk._control.controller import Controller, Limits, Verdict, first_step
+from pdaspk._control.controller import Controller, Verdict
 from pdaspk._control.newton import ConvergenceTest
 from pdaspk._control.rules import PRESETS
 from pdaspk._control.staleness import Staleness
+from pdaspk._control.step_state import Limits, first_step
 
 FINE = (0, 0, 0, 0)
 DIRECT = SimpleNamespace(is_direct=True, has_setup=True, tolerance=0.0)
@@ -23,26 +23,33 @@ DIRECT = SimpleNamespace(is_direct=True, has_setup=True, tolerance=0.0)
 class Started:
     """The controller and Newton's test, joined as the integrator joins them."""
 
-    def __init__(self, t=0.0, stop=1000.0, slope=0.0, linear=DIRECT, blocks=("state",), **limits):
-        limits, rules = Limits(**limits), replace(PRESETS["default"], first_step_share=0.001)
+    def __init__(self, t=0.0, stop=1000.0, h=1.0, linear=DIRECT, blocks=("state",), **limits):
+        limits, rules = Limits(**limits), PRESETS["default"]
         self.controller, self.test = (
             Controller(limits, rules, linear, dict.fromkeys(blocks, 1)),
-            ConvergenceTest(1, linear),
+            ConvergenceTest(1, linear, rules.largest_peak),
         )
-        self.attempt = self.controller.begin(first_step(t, stop, slope, limits, rules), stop)
+        self.attempt = self.controller.begin(first_step(t, stop, h, rules), t, stop)
         self.test.begin(self.attempt.newton)
 
 
 def estimates(error):
     """They fall with the order, as a smooth solution's do."""
-    return [error**2, (9 * error + 1e-9) ** 2, (99 * error + 1e-8) ** 2, 0.0]
+    return [error**2, (9 * error + 1e-9) ** 2, (99 * error + 1e-8) ** 2, 0.0, error**8]
 
 
 def iterate(started, correction, error=0.0, flags=FINE, **others):
     """The flags are a zero weight, a refusal, a failed linear solve and a stale set-up. None means to go on."""
-    norms = {"iterate": [1.0, flags[0]], "update": [correction**2], "state": estimates(error), **others}
+    norms = {
+        "iterate": [1.0, flags[0]],
+        "update": [correction**2, correction**8],
+        "state": estimates(error),
+        **others,
+    }
     outcome = started.test.after_iteration(norms, flags[1:])
     verdict = outcome and started.controller.after_newton(outcome, norms)
+    if verdict and verdict.question:  # The equations are not solved.
+        verdict = started.controller.after_divergence(Cause.DIVERGED)
     if verdict and verdict.attempt:
         started.test.begin(verdict.attempt.newton)
     return verdict
@@ -60,10 +67,6 @@ def test_constant_steps_give_the_textbook_formulas(order, leading):
     assert (found.cj * 0.5, found.error_constant) == pytest.approx((leading, 1 / (order + 1)))
 
 
-def test_first_step_comes_from_the_span_or_the_slope():
-    assert [Started(**options).attempt.h for options in ({}, {"slope": 10}, {"stop": -1000})] == [1, 0.05, -1]
-
-
 def test_start_doubles_the_step_and_raises_the_order():
     controller = Started()
     attempts = [iterate(controller, 0).attempt for _ in range(5)]
@@ -71,7 +74,7 @@ def test_start_doubles_the_step_and_raises_the_order():
 
 
 def test_last_step_lands_on_the_stop():
-    controller = Started(stop=0.3, first_step=0.2)
+    controller = Started(stop=0.3, h=0.2)
     assert iterate(controller, 0).attempt.t == 0.3
     assert iterate(controller, 0) == Verdict(True, None, None)
 

@@ -28,7 +28,7 @@ def test_predictor_and_interpolant_reproduce_polynomials(seed, order, direction)
         # The history starts as nonsense, which `order` + 1 steps push out.
         if count > order:
             assert (y[0], yp[0]) == pytest.approx((polynomial(t), polynomial.deriv()(t)), rel=1e-8, abs=1e-8)
-        history.accept(Attempt(t, h, order, planned, None), polynomial(t) - y)
+        history.accept(Attempt(t, 0.0, h, order, planned, None), polynomial(t) - y)
     between = t - h * rng.random()
     history.last.evaluate(between, y, yp)
     assert (y[0], yp[0]) == pytest.approx(

@@ -5,7 +5,7 @@ from contextlib import closing, contextmanager
 
 import numpy as np
 import pytest
-from support.models import LAYOUTS, TIGHT, crossing, decay
+from support.models import LAYOUTS, TIGHT, crossing, decay, stepped
 
 import pdaspk
 from pdaspk._control.causes import Cause
@@ -61,12 +61,16 @@ def test_later_steps_and_fresh_starts_cannot_spoil_an_interpolant(layout, comm):
     assert [y.tolist() for y in kept] == [y.ravel().tolist() for y in result.y]
 
 
-def test_an_interpolant_that_nobody_keeps_is_never_copied(monkeypatch, tmp_path):
+def test_an_interpolant_is_copied_only_if_steps_may_go_back_to_it(monkeypatch, tmp_path):
     copies = []
     monkeypatch.setattr(Interpolant, "detach", lambda step: copies.append(step.t))
     files = {"output": tmp_path / "run.h5", "checkpoint": pdaspk.Checkpoint(tmp_path / "run.ckpt", steps=5)}
-    result = pdaspk.solve(decay("grid"), (0, 1), t_eval=[0.5, 1], events=crossing(0.7), **files)
+    result = pdaspk.solve(
+        decay("grid"), (0, 1), t_eval=[0.5, 1], events=crossing(0.7), preset="daspk", **files
+    )
     assert result.stats.steps > 20 and copies == []
+    stats = pdaspk.solve(decay("grid"), (0, 1), max_step=1e-3).stats
+    assert 0 < len(copies) <= stats.setups + stats.steps / 10
 
 
 def test_the_history_and_the_work_vectors_are_the_memory_of_petscs_vectors(comm):
@@ -87,7 +91,7 @@ def test_a_snapshot_changes_nothing_and_every_run_from_it_is_the_same(linear, co
         while integrator.state.status == "running":
             snapshots.append(integrator.snapshot())
             integrator.step()
-        plain, stats = pdaspk.solve(problem, (0, 1), **options), integrator.system.stats
+        plain, stats = stepped(problem, (0, 1), **options), integrator.system.stats
         assert state_of(integrator) == (plain.y[-1].ravel().tolist(), plain.stats.steps)
         assert (stats.residuals, stats.setups) == (plain.stats.residuals, plain.stats.setups)
         for snapshot in snapshots[::9]:
@@ -116,12 +120,12 @@ class Quadrature(Block):
     def predict(self, attempt, norms):
         self.order, self.planned = attempt.order, attempt.coefficients
 
-    def correct(self, point, update, relaxation, norms):
+    def correct(self, point, update, norms):
         (z, zp, weights), known = self.work, (self.history.phi, self.order, self.planned.value)
         kernels.predict(*known, self.planned.slope, 0.0, self.tolerance, z, zp, weights)
         update = (zp - self.integrand(point.t, point.y)) / point.cj
         _, norms[self.name] = kernels.correct(
-            *known, True, update, 1.0, point.cj, True, z, zp, weights, self.correction
+            *known, True, update, point.cj, True, z, zp, weights, self.correction
         )
 
 
@@ -150,17 +154,20 @@ def test_a_further_block_shares_the_steps_the_error_test_and_the_reductions(comm
 class Roots:
     """Newton's `NonlinearSystem` for F(y) = 0, with no time step in sight."""
 
-    def __init__(self, system, y):
-        self.system, self.weights = system, np.full_like(y, 1e-7)
+    def __init__(self, system, linear, y):
+        self.system, self.linear, self.weights = system, linear, np.full_like(y, 1e-7)
         self.point = Linearization(0.0, y, np.zeros_like(y), 0.0, np.empty_like(y), self.weights, 1.0)
         self.norms = {"iterate": (weighted_squares(y, self.weights), 0)}
 
     def evaluate(self):
         return self.system.evaluate(0.0, self.point.y, self.point.yp, self.point.residual)
 
-    def apply(self, update, relaxation):
-        self.point.y -= relaxation * update
-        self.norms["update"] = (weighted_squares(update, self.weights),)
+    def set_up(self, jacobian_suspect):
+        return self.linear.setup(self.point, jacobian_suspect)
+
+    def apply(self, update):
+        self.point.y -= update
+        self.norms["update"] = weighted_squares(update, self.weights), np.sum((update / self.weights) ** 8)
 
 
 @pytest.mark.parametrize("linear", [pdaspk.Direct(), pdaspk.Krylov()], ids=["direct", "krylov"])
@@ -170,9 +177,10 @@ def test_newtons_method_needs_no_bdf(guess, failure, linear, comm):
     y = guess * np.sqrt(squares)
     problem = pdaspk.Problem(lambda t, y, yp: y**2 - squares, y, layout=pdaspk.Partition(len(y)), comm=comm)
     with closing(System(problem)) as system:
-        newton = Newton(system, build_linear(system, linear), np.empty_like(y), lambda outcome, _: outcome)
+        solver = build_linear(system, linear)
+        newton = Newton(system, solver, np.empty_like(y), lambda outcome, _: outcome)
         assert (
-            newton.solve(Roots(system, y), NewtonPlan(True, False, 1.0, UNKNOWN_RATE, 0.0)).failure is failure
+            newton.solve(Roots(system, solver, y), NewtonPlan(True, False, UNKNOWN_RATE)).failure is failure
         )
     if failure is None:
         np.testing.assert_allclose(y, np.sqrt(squares), atol=1e-7)

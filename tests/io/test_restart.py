@@ -268,6 +268,6 @@ def test_files_that_are_not_ours_are_refused_and_kept(tmp_path):
         pdaspk.solve(decay("none"), (0, 1), checkpoint="notes")
     assert (tmp_path / "notes").read_text() == "precious"
     with zipfile.ZipFile("a.ckpt", "w") as archive:
-        archive.writestr("record.json", json.dumps({"format": "pdaspk checkpoint", "format_version": 2}))
+        archive.writestr("record.json", json.dumps({"format": "pdaspk checkpoint", "format_version": 99}))
     with pytest.raises(ValueError, match="newer pdaspk"):
         resumed(decay("none"))

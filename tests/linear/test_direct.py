@@ -56,7 +56,7 @@ def test_changing_patterns_and_a_singular_matrix_leave_the_solver_usable(comm, p
             if matrix is dependent:
                 assert solver.setup(point) is Cause.SINGULAR
                 assert "values, not its structure: the equations of y[33]" in singularity(
-                    system, solver.jacobian, point
+                    system, solver, point
                 )
             else:
                 assert solver.setup(point) is None
@@ -75,7 +75,7 @@ def test_a_structural_singularity_is_named(comm, rows, texts):
     with at_start(linear_problem(np.array(rows, dtype=float), comm)) as (system, point):
         solver = Direct()._build(system)
         assert solver.setup(point) is Cause.SINGULAR
-        reason = singularity(system, solver.jacobian, point)
+        reason = singularity(system, solver, point)
     assert all(text in reason for text in texts), reason
 
 

@@ -72,3 +72,11 @@ def contents(path, comm=MPI.COMM_SELF):
 
 def crossing(time, **options):
     return pdaspk.Event(lambda t, y, yp: t - time, reduce="max", **options)
+
+
+def stepped(problem, t_span, **options):
+    """`solve` a step at a time, which takes more residual calls, since each step is confirmed before it is shown."""
+    with pdaspk.Solver(problem, t_span, **options) as solver:
+        while solver.status == "running":
+            solver.step()
+    return solver.result()

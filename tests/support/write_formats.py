@@ -1,6 +1,6 @@
 """Write the files in formats/, which every later release must read. A released one is never written again.
 
-cd tests && mpiexec -n 2 python -m files.write_formats
+cd tests && mpiexec -n 2 python -m support.write_formats
 """
 
 from pathlib import Path
@@ -15,6 +15,12 @@ FOLDER = Path(__file__).parents[1] / "io" / "formats"
 TIMES, EVENT_TIMES = np.linspace(0, 2, 9), [0.3, 1.6]
 
 
+def output_name():
+    """A new checkpoint needs an output file of its own, even if that format is as it was."""
+    name = f"output-{store.VERSION}.h5"
+    return f"output-of-checkpoint-{archive.VERSION}.h5" if (FOLDER / name).exists() else name
+
+
 def main():
     options = {
         "t_eval": TIMES,
@@ -25,7 +31,7 @@ def main():
         "breakpoints": [0.6, 1.4],
         "linear": pdaspk.Direct("dense"),
         "events": [crossing(t) for t in EVENT_TIMES],
-        "output": pdaspk.Output(FOLDER / f"output-{store.VERSION}.h5", yp=True),
+        "output": pdaspk.Output(FOLDER / output_name(), yp=True),
     }
     with pdaspk.Solver(decay("grid"), (0, 2), **options) as solver:
         solver.advance(1.1)

@@ -25,6 +25,7 @@ class ReactionPreconditioner(Preconditioner):
     """P_R = cj E - dR/dy: one block for each point, and no communication."""
 
     description = "the reaction preconditioner P_R"
+    may_exceed = False  # It lacks only the transport, which adds to A.
 
     def __init__(self, system: System, reaction: ReactionTerm) -> None:
         self._system, self._reaction = system, reaction

@@ -1,0 +1,19 @@
+"""Where a step ends, when floats of t are too coarse to ignore."""
+
+import math
+
+
+def land(t: float, lag: float, h: float) -> tuple[float, float, float]:
+    """For a step of at most `h` from `t` + `lag`: the float that it reaches, how far it goes beyond, and its size.
+
+    A step that can reach another float ends on one. Shorter ones divide the gap evenly, while t waits for them.
+    """
+    following = math.nextafter(t, math.copysign(math.inf, h))
+    if not lag and abs(h) >= abs(following - t):
+        end = t + h
+        end = math.nextafter(end, t) if abs(end - t) > abs(h) else end
+        return end, 0.0, end - t
+    h = math.copysign(2.0 ** (math.frexp(h)[1] - 1), h)
+    while math.fmod(lag, h):
+        h /= 2
+    return (following, 0.0, h) if lag + h == following - t else (t, lag + h, h)

@@ -1,0 +1,60 @@
+"""Whether a run is getting anywhere. It is judged over stretches of steps."""
+
+import math
+from enum import Enum, auto
+
+from .rules import NEWTON_TOLERANCE
+from .step_state import StepState
+
+# Tuned on tests/diagnostics and tests/answers. A stretch has this many steps. It is troubled if this share of them
+# failed first, and slow if it is no more than this much longer than the last one.
+STRETCH_STEPS, _TROUBLED_SHARE, _LENGTHENING = 500, 0.2, 2.0
+# The stretches still to come that make a slow run creep if it is troubled, creep even if not, and stall if it is.
+_CREEPING_IN_TROUBLE, _CREEPING, _STALLED = 20, 4e3, 4e5
+_GENEROSITY = 10.0
+# A rate serves for this many steps, and for none while this share of them fail.
+_RATE_LIFETIME, _DOUBTFUL_SHARE = 50, 0.1
+_STRICTER = 0.03  # after that many idle steps
+
+
+class Pace(Enum):
+    FINE = auto()
+    CREEPING = auto()  # worth a warning
+    STALLED = auto()  # hopeless
+
+
+def is_cycling(state: StepState) -> bool:
+    """Whether failures keep coming, as in a cycle of growth and rejection."""
+    return state.stretch_failures > _DOUBTFUL_SHARE * (state.stretch_steps + _RATE_LIFETIME)
+
+
+def doubts_rate(state: StepState) -> bool:
+    """Whether Newton's rate should be measured again. What one iteration leaves can keep a cycle going."""
+    return (
+        is_cycling(state)
+        or state.idle_steps >= _RATE_LIFETIME
+        or state.stretch_steps % _RATE_LIFETIME == _RATE_LIFETIME - 1
+    )
+
+
+def newton_tolerance(state: StepState) -> float:
+    """What Newton's method leaves can also hold the order down, with no failure to show for it."""
+    return NEWTON_TOLERANCE * (_STRICTER if state.idle_steps >= _RATE_LIFETIME else 1.0)
+
+
+def close_stretch(state: StepState, elapsed: float, may_end_early: bool) -> tuple[Pace, float]:
+    """Judge the stretch that has ended, and begin the next. Also returns how many steps remain at this pace."""
+    stretch = abs(state.t - state.stretch_start)
+    is_slow = stretch <= _LENGTHENING * state.last_stretch
+    is_troubled = state.stretch_failures >= _TROUBLED_SHARE * STRETCH_STEPS
+    # An end that is only generous says nothing, so then the way ahead is taken to be like the way so far.
+    ahead = min(abs(state.stop - state.t), _GENEROSITY * elapsed if may_end_early else math.inf)
+    remaining = ahead / stretch if stretch else math.inf
+    pace = Pace.FINE
+    if is_slow and (is_troubled or not stretch) and remaining > _STALLED:
+        pace = Pace.STALLED
+    elif is_slow and remaining > (_CREEPING_IN_TROUBLE if is_troubled else _CREEPING):
+        pace = Pace.CREEPING
+    state.stretch_start, state.last_stretch = state.t, stretch
+    state.stretch_steps = state.stretch_failures = 0
+    return pace, remaining * STRETCH_STEPS

@@ -1,0 +1,56 @@
+"""What the user is told of steps that go badly."""
+
+import numpy as np
+
+from .._diagnostics.evidence import worst
+from .._diagnostics.steps import FailureDiagnosis, warn_of_failing_solves
+from .._linear.interface import LinearSolver
+from .._model.system import System
+from .history import Interpolant
+from .options import Options
+from .stepper import Stepper
+
+_STEPS_BETWEEN_CHECKS = 200  # Chosen: a check of the linear solves costs a reduction.
+_WORTH_A_WARNING = 100.0  # Chosen: an untested unknown's local error, in tolerances.
+
+
+class Advice:
+    """Every method is collective. Each kind of warning is given once."""
+
+    def __init__(self, system: System, linear: LinearSolver, options: Options, stepper: Stepper) -> None:
+        self._system, self._linear, self._options, self._stepper = system, linear, options, stepper
+        self._has_told_of_pace = self._has_told_of_untested = False
+
+    def on_pace(self) -> None:
+        """After each step."""
+        if not self._has_told_of_pace and self._system.stats.steps % _STEPS_BETWEEN_CHECKS == 0:
+            self._has_told_of_pace = warn_of_failing_solves(self._system, self._linear, self._stepper.point.t)
+        if self._stepper.steps_ahead and not self._has_told_of_pace:
+            self._has_told_of_pace = True
+            self.diagnosis().warn_of_creeping(self._stepper.steps_ahead)
+
+    def on_untested(self, step: Interpolant, began: float, target: float) -> None:
+        """Unknowns that are left out of the error test are right at a step's ends, but nothing holds them between."""
+        block, attempt, options = self._stepper.state, self._stepper.taken, self._options
+        if self._has_told_of_untested or attempt is None:
+            return
+        times = np.append([] if options.t_eval is None else options.t_eval, target)
+        if not (options.events or ((times - step.t) * (times - began) < 0).any()):
+            return
+        errors = np.where(block.tested, 0.0, attempt.coefficients.error_constant * np.abs(block.correction))
+        is_large = errors > _WORTH_A_WARNING * block.point.weights
+        if self._system.collective.any(is_large.any()):
+            self._has_told_of_untested = True
+            names = worst(self._system, is_large * errors / block.point.weights, errors, " (by about {:.1g})")
+            self._system.collective.warn(
+                f"within the step to t = {step.t:.10g}, outputs and events may be far off in {names}, because of "
+                "exclude_from_error. If you read these unknowns, put them back in the error test, or give a max_step"
+            )
+
+    def diagnosis(self) -> FailureDiagnosis:
+        options, block = self._options, self._stepper.state
+        error = np.where(block.tested, block.correction, 0.0)
+        return FailureDiagnosis(
+            self._system, self._linear, options.tolerances.atol, options.constraints is not None,
+            options.all_breakpoints, block.last_accepted(), block.point, block.update, error,
+        )  # fmt: skip

@@ -1,0 +1,98 @@
+"""Tolerances that the model cannot live with: too narrow on a kink, or wider than a bend. All is collective."""
+
+import copy
+from collections.abc import Callable
+
+import numpy as np
+
+from .._checks import Array
+from .._control.causes import Cause
+from .._diagnostics.evidence import worst
+from .._diagnostics.steps import NEWTON_CAUSES
+from .._initial.initializer import Initializer
+from .._initial.options import Initial
+from .._linear.interface import LinearSolver
+from .._model.system import System
+from .._model.tolerances import Tolerances
+from ..errors import HighIndexError, InitializationError
+from .blocks import StateBlock
+from .kinks import kink_errors
+
+# Tuned on the tanks of tests/answers. Kinks are sought after this many failures, and again with each half as many more.
+# A step at order 1 counts as this share of a failure. A tolerance is raised by the last factor at least.
+_FIRST_SEARCH, _BACK_OFF, _FIRST_ORDER_SHARE, _WORTH_RAISING = 16, 1.5, 0.25, 2.0
+# Chosen: in tolerances. Less is no cause of failure, and more is no error that a step could have left.
+_A_LITTLE_OFF = (1e-3, 20.0)
+_TIGHTER, _MOST_TIGHTENINGS = 0.1, 4  # Tuned on the rectifier of tests/answers.
+
+MakeInitializer = Callable[[float, Array, Array], Initializer]
+
+
+class Recovery:
+    def __init__(self, system: System, linear: LinearSolver, block: StateBlock) -> None:
+        self._system, self._linear, self._block = system, linear, block
+        self._tolerances, self._tightenings, self._has_warned = block.tolerances, 0, False
+
+    def begin(self) -> None:
+        """With each fresh start, kinks are forgotten."""
+        self._block.use_tolerances(self._tolerances)
+        self._earlier_failures, self._next_search = self._failures(), float(_FIRST_SEARCH)
+        self._first_order_steps = 0
+
+    def is_search_due(self) -> bool:
+        """After each step. Not collective."""
+        self._first_order_steps += self._block.history.last.order == 1
+        signs = self._failures() - self._earlier_failures + _FIRST_ORDER_SHARE * self._first_order_steps
+        if is_due := signs >= self._next_search:
+            self._next_search = _BACK_OFF * signs
+        return is_due
+
+    def allow_for_kinks(self, initializer: MakeInitializer) -> Tolerances | None:
+        """Widen the tolerances and return them, if an algebraic unknown cannot meet its own."""
+        system, last = self._system, self._block.last_accepted()
+        errors = kink_errors(system, self._linear, last) if system.rules.allow_for_kinks else None
+        if errors is None:
+            return None
+        errors *= initializer(last.t, last.y, last.yp).algebraic() & (errors > _WORTH_RAISING * last.weights)
+        if not system.collective.any(errors.any()):
+            return None
+        if not self._has_warned:
+            self._has_warned = True
+            names = worst(system, errors / last.weights, errors, " (to {:.1g})")
+            system.collective.warn(
+                f"at t = {last.t:.10g} the solution meets an infinite slope, as sqrt has at zero, where errors within "
+                f"the tolerances are magnified. So atol is raised for {names}. A small linear term would avoid this"
+            )
+        tolerances = copy.copy(self._block.tolerances)
+        tolerances.raise_atol(errors)
+        self._block.use_tolerances(tolerances)
+        return tolerances
+
+    def consistent_state(self, cause: Cause, initializer: MakeInitializer) -> tuple[Array, Array] | None:
+        """The last step's y and y' made consistent, if they were a little off, which no shorter step cures.
+
+        The tolerances are then wider than some bend that Newton's method cannot round. The next start has narrower.
+        """
+        last, is_symptom = (
+            self._block.last_accepted(),
+            cause in (Cause.ERROR_TEST, Cause.REFUSED, *NEWTON_CAUSES),
+        )
+        if not (
+            is_symptom and last.h and self._system.rules.probe_steps and self._tightenings < _MOST_TIGHTENINGS
+        ):
+            return None
+        y = last.y.copy()
+        try:
+            initializer(last.t, y, last.yp).run(Initial("algebraic"), is_restart=True)
+        except (InitializationError, HighIndexError):
+            return None
+        moved = self._system.collective.largest(float(np.abs((y - last.y) / last.weights).max(initial=0.0)))
+        if not _A_LITTLE_OFF[0] < moved < _A_LITTLE_OFF[1]:
+            return None
+        self._tightenings += 1
+        self._tolerances = copy.copy(self._tolerances)
+        self._tolerances.scale(_TIGHTER)
+        return y, last.yp
+
+    def _failures(self) -> int:
+        return self._system.stats.error_test_failures + self._system.stats.newton_failures

@@ -1,0 +1,80 @@
+"""Whether equations are solved where Newton's rate cannot tell: on a kink, or in noise. All is collective."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from .._checks import Array
+from .._control.rules import NEWTON_TOLERANCE
+from .._jacobian.differences import differences_at
+from .._linear.interface import LinearSolver
+from .._model.system import Linearization, System
+
+# Chosen: an equation holds if its residual is this share of its change over a tolerance, to either side. Terms can
+# cancel along one direction, so each equation has this many chances.
+_HOLDING_SHARE, _DIRECTIONS = 0.5, 6
+# Tuned on the tanks of tests/answers: an overshoot is halved to a tolerance and then so often, with this many
+# halvings at most, and so many updates are treated thus.
+_HALVINGS, _MOST_HALVINGS, _ROUNDS = 10, 40, 3
+
+
+def equations_hold(system: System, point: Linearization) -> bool:
+    """Whether each equation has a root within a tolerance of `point`, whose residual it brings up to date."""
+    at = differences_at(system, point)
+    with system.forgiving():
+        if not at.evaluate():
+            return False
+        is_open = at.residual != 0
+        for seed in range(_DIRECTIONS):
+            move = at.scatter.signed(seed) * point.weights / 2
+            ahead, behind = (np.abs(at.change(side * move, side * point.cj * move)) for side in (1, -1))
+            is_open &= ~(np.abs(at.residual) <= _HOLDING_SHARE * np.fmin(ahead, behind))
+            if not at.collective.any(is_open.any()):
+                return True
+    return False
+
+
+def settle(
+    system: System, linear: LinearSolver, point: Linearization, update: Array, apply: Callable[[Array], None]
+) -> bool:
+    """After Newton's last `update` has gained nothing. Says whether `point` solves the equations, once it has moved.
+
+    On a kink the iterates leap to and fro over the root, and bisection finds it. In noise they wander near it.
+    If they merely converge slowly, the root is still far ahead, though stiff equations may seem to hold.
+    """
+    at, weights = differences_at(system, point), point.weights
+
+    def goes_on(back: float) -> bool:
+        """Whether Newton's method would move in the direction of `update`, from this many updates back."""
+        residual, found = (
+            at.change(back * update, back * point.cj * update) + at.residual,
+            np.empty_like(update),
+        )
+        linear.approximate(point, residual, found)
+        return not system.collective.total(np.dot(found / weights, update / weights))[0] <= 0
+
+    for count in range(_ROUNDS):
+        with system.forgiving():
+            if count:
+                linear.approximate(point, at.residual, update)
+                apply(update)
+            size = system.norm(update, weights)
+            if not (0 < size < math.inf and at.evaluate()):
+                return False
+            if goes_on(0.0):
+                return (
+                    size <= NEWTON_TOLERANCE
+                    and not goes_on(-NEWTON_TOLERANCE / size)
+                    and equations_hold(system, point)
+                )
+            beyond, before = 0.0, 1.0
+            for _ in range(min(_HALVINGS + max(math.ceil(math.log2(size)), 0), _MOST_HALVINGS)):
+                middle = (beyond + before) / 2
+                beyond, before = (beyond, middle) if goes_on(middle) else (middle, before)
+        apply(-before * update)
+        if size * (before - beyond) > NEWTON_TOLERANCE:
+            return False
+        if equations_hold(system, point):
+            return True
+    return False

@@ -1,0 +1,48 @@
+"""Whether a step has crossed to another root, once a probe has found that a slope has changed sign."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._checks import Array
+from .._control.causes import Fit
+from .._jacobian.differences import differences_at
+from .._model.system import Linearization, System
+from .planting import Planter
+
+_DISTANCES = 30.0 ** np.arange(1, 9)  # Chosen: in tolerances, up to about the range of a double's digits.
+_INVOLVED = 1e-3  # Chosen: smaller shares of a direction are what is left of other directions.
+
+
+def seek_other_root(planter: Planter, point: Linearization, direction: Array, signs: Array) -> Fit:
+    """Collective. A slope may change sign where the root is unique, as that of x z = x does. So look along `direction`.
+
+    `signs` are those that the reversed gains had, or 0. The step's own cj counts, which a shorter one raises.
+    """
+    system, any_rank = planter.system, planter.system.collective.any
+    at = replace(point, residual=np.empty_like(direction))
+    differences_at(system, at).evaluate()  # To the last bit, since only signs count here.
+    planted, tolerance = (_scaled(system, direction, sizes) for sizes in (planter.sizes(at), at.weights))
+    signs = signs * direction
+
+    def secants(move: Array) -> Array:
+        """Their signs, to both sides. One turns where F comes back to its value."""
+        return np.sign([planter.plant(at, side * move).found * signs * side for side in (1, -1)])
+
+    near = secants(planted)
+    has_mass = any_rank(differences_at(system, at).change(None, at.cj * tolerance * (signs != 0)).any())
+    # Curvature alone can turn one side of a differential unknown that is far below its tolerance.
+    falls = (near < 0).all(axis=0) if has_mass else (near < 0).any(axis=0)
+    if not any_rank(falls.any()):
+        return Fit.HIDING
+    if any_rank((falls & (secants(tolerance) > 0)).any()):
+        return Fit.REVERSED if has_mass else Fit.MERGED
+    has_other_root = any(any_rank((falls & (secants(far * tolerance) > 0)).any()) for far in _DISTANCES)
+    return Fit.REVERSED if has_other_root else Fit.HIDING
+
+
+def _scaled(system: System, direction: Array, sizes: Array) -> Array:
+    """Its largest entry has its size."""
+    shares = np.nan_to_num(np.abs(direction) / sizes, posinf=0.0)
+    largest = system.collective.largest(float(shares.max(initial=0.0)))
+    return np.where(shares > _INVOLVED * largest, direction / largest, 0.0)

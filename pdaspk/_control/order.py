@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from math import inf, sqrt
 
+from .pace import is_idle
 from .rules import Rules, step_norm
 from .step_state import Limits, StepState
 
@@ -110,8 +111,18 @@ def next_step(
         return order, estimates.growth_after_success(order)
     growth = estimates.gentle_growth(order, is_settled)
     state.is_held = growth < 1 or (state.is_held and not is_settled)
-    is_idle = k <= _A_STABLE_ORDER < limits.max_order and growth < 2
-    state.idle_steps = state.idle_steps + 1 if is_idle else 0
+    return _leave_cycles(state, estimates, limits, order, min(growth, 1.0) if state.is_held else growth)
+
+
+def _leave_cycles(
+    state: StepState, estimates: ErrorEstimates, limits: Limits, order: int, growth: float
+) -> tuple[int, float]:
+    """Overrule the `order` and `growth` if the steps have long been stuck, at a low order or at a high one."""
+    k = estimates.order
+    is_low = k <= _A_STABLE_ORDER < limits.max_order and state.ringing_steps >= 0
+    state.idle_steps = max(state.idle_steps + (1 if is_low and growth < 2 else -2), 0)
+    if is_low and state.like_steps >= k + 2 and is_idle(state):
+        return k + 1, min(growth, 1.0)  # The ripple of each change of step hides what a higher order gains.
     if state.ringing_steps < 0 or (k > _A_STABLE_ORDER and estimates.is_ringing()):
         state.ringing_steps += 1
     elif k > _A_STABLE_ORDER:
@@ -119,4 +130,4 @@ def next_step(
     if state.ringing_steps == _RINGING_STEPS:
         state.ringing_steps = -_RINGING_STEPS
         return _A_STABLE_ORDER, 1.0
-    return order, min(growth, 1.0) if state.is_held else growth
+    return order, growth

@@ -14,7 +14,7 @@ _CREEPING_IN_TROUBLE, _CREEPING, _STALLED = 20, 4e3, 4e5
 _GENEROSITY = 10.0
 # A rate serves for this many steps, and for none while this share of them fail.
 _RATE_LIFETIME, _DOUBTFUL_SHARE = 50, 0.1
-_STRICTER = 0.03  # after that many idle steps
+_IDLE_STEPS, _STRICTER = 30, 0.03  # After so many, Newton's tolerance is cut by this factor.
 
 
 class Pace(Enum):
@@ -23,23 +23,24 @@ class Pace(Enum):
     STALLED = auto()  # hopeless
 
 
+def is_idle(state: StepState) -> bool:
+    """Whether the steps have long been at a low order without growing."""
+    return state.idle_steps >= _IDLE_STEPS
+
+
 def is_cycling(state: StepState) -> bool:
-    """Whether failures keep coming, as in a cycle of growth and rejection."""
-    return state.stretch_failures > _DOUBTFUL_SHARE * (state.stretch_steps + _RATE_LIFETIME)
+    """Whether failures keep coming, or the steps go round in a cycle without them."""
+    return is_idle(state) or state.stretch_failures > _DOUBTFUL_SHARE * (state.stretch_steps + _RATE_LIFETIME)
 
 
 def doubts_rate(state: StepState) -> bool:
     """Whether Newton's rate should be measured again. What one iteration leaves can keep a cycle going."""
-    return (
-        is_cycling(state)
-        or state.idle_steps >= _RATE_LIFETIME
-        or state.stretch_steps % _RATE_LIFETIME == _RATE_LIFETIME - 1
-    )
+    return is_cycling(state) or state.stretch_steps % _RATE_LIFETIME == _RATE_LIFETIME - 1
 
 
 def newton_tolerance(state: StepState) -> float:
     """What Newton's method leaves can also hold the order down, with no failure to show for it."""
-    return NEWTON_TOLERANCE * (_STRICTER if state.idle_steps >= _RATE_LIFETIME else 1.0)
+    return NEWTON_TOLERANCE * (_STRICTER if is_idle(state) else 1.0)
 
 
 def close_stretch(state: StepState, elapsed: float, may_end_early: bool) -> tuple[Pace, float]:

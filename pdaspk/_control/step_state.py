@@ -40,7 +40,7 @@ class StepState:
     last_stretch: float = 0.0
     lag: float = 0.0  # how far the steps have gone beyond `t`, which is less than the gap to the next float
     is_held: bool = False  # Once it has shrunk, the step may not grow until the order has been reviewed.
-    idle_steps: int = 0  # at a low order since the step last doubled
+    idle_steps: int = 0  # at a low order, less twice those that doubled or were at a high one
     ringing_steps: int = 0  # counts up to a spell at a low order; negative during one
 
 

@@ -11,7 +11,6 @@ from .nudges import AT_ANY_SCALE, NEAR, Nudge
 _DAMPED_ITERATIONS, _UNDAMPED_ITERATIONS = 100, 30
 _STALLS, _STALLED_RATE = 4, 0.999  # So many iterations without gain show a minimum that is no root.
 _SHARE_OF_RESIDUAL = 1e-3  # A huge residual swallows the differences at a guess of zero, but not at this one.
-
 _PSEUDO_STEPS, _PSEUDO_FAILURES, _PSEUDO_ITERATIONS, _GROWTH, _CUT = 300, 8, 6, 2.0, 0.25
 _PSEUDO_ACCURACY = 1e-3  # relative to the first merit of a step
 # The steady equations are tried once a step moves this share of the largest move, and then its powers.

@@ -22,7 +22,7 @@ from .kinks import kink_errors
 # A step at order 1 counts as this share of a failure. A tolerance is raised by the last factor at least.
 _FIRST_SEARCH, _BACK_OFF, _FIRST_ORDER_SHARE, _WORTH_RAISING = 16, 1.5, 0.25, 2.0
 # Chosen: in tolerances. Less is no cause of failure, and more is no error that a step could have left.
-_A_LITTLE_OFF = (1e-3, 20.0)
+_A_LITTLE_OFF = (1e-3, 100.0)
 _TIGHTER, _MOST_TIGHTENINGS = 0.1, 4  # Tuned on the rectifier of tests/answers.
 
 MakeInitializer = Callable[[float, Array, Array], Initializer]

@@ -106,8 +106,11 @@ class Jacobian:
         is_repeat, self._last_time = jacobian_suspect and point.t == self._last_time, point.t
         return self.evaluate(point, jacobian_suspect, is_repeat and self._system.rules.increment == "hybrid")
 
-    def times(self, vector: Array) -> Array:
-        """Collective. A `vector`, without the columns that the residual does not see."""
+    def times(self, vector: Array) -> tuple[Array, float]:
+        """Collective. A `vector`, and the least share of its terms' sizes that any row's sum has here.
+
+        Columns that the residual does not see are left out.
+        """
         (indptr, positions), values = self.rows
         self._system.load(vector, vector)
         return _product(indptr, positions, values, self._system.local[0])
@@ -265,10 +268,14 @@ class Jacobian:
 
 
 @kernel
-def _product(indptr: Indices, positions: Indices, values: Array, local: Array) -> Array:
-    product = np.zeros(len(indptr) - 1)
+def _product(indptr: Indices, positions: Indices, values: Array, local: Array) -> tuple[Array, float]:
+    product, least = np.empty(len(indptr) - 1), 1.0
     for row in range(len(product)):
+        total = size = 0.0
         for k in range(indptr[row], indptr[row + 1]):
-            if positions[k] < len(local):
-                product[row] += values[k] * local[positions[k]]
-    return product
+            term = values[k] * local[positions[k]] if positions[k] < len(local) else 0.0
+            total, size = total + term, size + abs(term)
+        product[row] = total
+        if abs(total) < least * size:
+            least = abs(total) / size
+    return product, least

@@ -11,6 +11,7 @@ from .._model.system import Linearization, System
 from .planting import Planter
 
 _DISTANCES = 30.0 ** np.arange(1, 9)  # Chosen: in tolerances, up to about the range of a double's digits.
+_STEEPER = 2.0  # Chosen
 _INVOLVED = 1e-3  # Chosen: smaller shares of a direction are what is left of other directions.
 
 
@@ -23,19 +24,19 @@ def seek_other_root(planter: Planter, point: Linearization, direction: Array, si
     at = replace(point, residual=np.empty_like(direction))
     differences_at(system, at).evaluate()  # To the last bit, since only signs count here.
     planted, tolerance = (_scaled(system, direction, sizes) for sizes in (planter.sizes(at), at.weights))
-    signs = signs * direction
 
     def secants(move: Array) -> Array:
-        """Their signs, to both sides. One turns where F comes back to its value."""
-        return np.sign([planter.plant(at, side * move).found * signs * side for side in (1, -1)])
+        """To both sides, and positive where the slope was at the set-up. One turns where F comes back to its value."""
+        return np.array([planter.plant(at, side * move).found * signs / (side * move) for side in (1, -1)])
 
-    near = secants(planted)
-    has_mass = any_rank(differences_at(system, at).change(None, at.cj * tolerance * (signs != 0)).any())
-    # Curvature alone can turn one side of a differential unknown that is far below its tolerance.
-    falls = (near < 0).all(axis=0) if has_mass else (near < 0).any(axis=0)
+    near, wide = secants(planted), secants(tolerance)
+    has_mass = any_rank(differences_at(system, at).change(None, at.cj * tolerance).any())
+    falls = (near < 0).all(axis=0)
+    if not has_mass:  # At the vertex between two roots only one side falls, and ever faster, as no kink does.
+        falls |= ((near < 0) & (wide < _STEEPER * near)).any(axis=0)
     if not any_rank(falls.any()):
         return Fit.HIDING
-    if any_rank((falls & (secants(tolerance) > 0)).any()):
+    if any_rank((falls & (wide > 0)).any()):
         return Fit.REVERSED if has_mass else Fit.MERGED
     has_other_root = any(any_rank((falls & (secants(far * tolerance) > 0)).any()) for far in _DISTANCES)
     return Fit.REVERSED if has_other_root else Fit.HIDING

@@ -49,9 +49,9 @@ class Planter:
         _raise_to_share(sizes, _ROUNDOFFS * roundoff, point.y)
         return sizes
 
-    def aimed(self, point: Linearization, sizes: Array) -> Array:
+    def aimed(self, point: Linearization, sizes: Array, seed: int = 0) -> Array:
         """Its signs are the residual's, where an unseen error shows."""
-        planted = self._scatter.signed(self.system.stats.newton)
+        planted = self._scatter.signed(self.system.stats.newton + seed)
         _aim(point.y, point.residual, sizes, planted)
         return planted
 

@@ -22,6 +22,9 @@ _FOLLOW_UPS = 3  # Chosen: how often what was missed is planted again.
 _SWAMPED = 30.0  # Chosen: beyond this gain, what is found of a trace has come from other unknowns.
 # Chosen: a Krylov method follows a slope that has grown this much, but Newton's old rate then says nothing.
 _OUTGROWN = 10.0
+# Chosen: terms cancel if their sum is this share of them. So many errors are tried, unless so many equations make
+# that certain in some.
+_CANCELLING, _CHOICES = 0.02, 4
 _TELLING = 0.3  # Chosen: an entry's gain counts if it has this share of the full size.
 
 
@@ -75,17 +78,23 @@ class Probe:
 
     def _first_trial(self, at: Linearization, sizes: Array, missed: Array) -> float:
         """Fill `missed`, and return its largest share of the `sizes`."""
-        if self._baseline:
-            then = self._baseline[1]
-        else:
-            assert self._linear.jacobian is not None
-            planted = self._planter.aimed(at, sizes)
-            then = Trial(planted, self._linear.jacobian.times(planted), planted)
+        then = self._baseline[1] if self._baseline else self._telling_trial(at, sizes)
         now = self._planter.plant(at, then.planted)
         left = shortfall(then.planted, then.found, now.found, sizes, 0.0, missed)
         collapsed = stretch_collapsed(then.response, now.response, -np.inf, sizes, missed)
         collapsed += stretch_collapsed(then.found, now.found, -_SWAMPED, sizes, missed)
         return self._system.collective.largest(max(left, float(collapsed > 0)))
+
+    def _telling_trial(self, at: Linearization, sizes: Array) -> Trial:
+        """What the factors would find. An error whose terms cancel in an equation tells little of that equation."""
+        assert self._linear.jacobian is not None
+        is_choosy = self._system.space.size <= 1 / _CANCELLING
+        for seed in range(_CHOICES):
+            planted = self._planter.aimed(at, sizes, seed)
+            response, least = self._linear.jacobian.times(planted)
+            if not is_choosy or -self._system.collective.largest(-least) > _CANCELLING:
+                break
+        return Trial(planted, response, planted)
 
     def _follow_up(
         self,

@@ -23,7 +23,7 @@ class Model:
         self._parts = [
             (cell, slice(*pair)) for cell, pair in zip(self.cells, itertools.pairwise(ends), strict=True)
         ]
-        self.core, self.crowd = ends[-1], _CROWD if rng.random() < 0.08 else 0
+        self.core, self.crowd = ends[-1], _CROWD if rng.random() < 0.04 else 0
         self.algebraic = [
             i for cell, part in self._parts for i in range(part.stop - cell.algebraic, part.stop)
         ]
@@ -40,7 +40,7 @@ class Model:
         self.time_unit = decades(rng, -12, 12) if has_units else 1.0
         self.start = self.time_unit * decades(rng, 0, 4) if has_units and rng.random() < 0.5 else 0.0
         self.method = str(rng.choice(["direct", "krylov", "unpreconditioned"], p=[0.65, 0.3, 0.05]))
-        self.ranks = 2 if rng.random() < 0.15 else 1
+        self.ranks = 2 if rng.random() < 0.06 else 1
         resets = self.cells[0].resets
         inner = np.sort(rng.uniform(0.1, END, rng.choice([0, 4])))
         self.outputs = [*(s for s in inner if all(abs(s - reset) > 0.3 for reset in resets)), END]

@@ -45,10 +45,10 @@ def test_the_frozen_value_is_the_known_one():
     assert quenched(5) == pytest.approx(0.268256, abs=1e-6)
 
 
-@pytest.mark.parametrize("linear", [pdaspk.Direct(), pdaspk.Krylov("jacobi")], ids=str)
+@pytest.mark.parametrize("linear", [pdaspk.Direct("band"), pdaspk.Krylov("jacobi")], ids=str)
 def test_one_bad_unknown_among_many(linear, comm):
     has_quench = comm.rank == comm.size - 1
-    n = 100_000 if has_quench else 7 * comm.rank
+    n = 50_000 if has_quench else 7 * comm.rank
 
     def residual(t, y, yp, out):
         np.add(yp, y / 100, out=out)

@@ -1,8 +1,6 @@
 """The step size controller of the BDF method: it hears how an attempt ended, and answers with the next."""
 
 import math
-
-# Cited: DASSL's. Factors serve while cj stays within this ratio of theirs; the corrector may fail this often.
 from dataclasses import dataclass, replace
 from enum import Enum, auto
 
@@ -130,11 +128,9 @@ class Controller:
             return Verdict(False, failure=Cause.BRANCHES_MEET)
         if fit is Fit.REVERSED:
             return self._corrector_failed(Cause.OTHER_BRANCH)
-        return (
-            self._corrector_failed(Cause.UNSOLVED)
-            if self._attempt.newton.setup
-            else self._afresh(not self._linear.is_direct)
-        )
+        if self._attempt.newton.setup:
+            return self._corrector_failed(Cause.UNSOLVED)
+        return self._afresh(not self._linear.is_direct)  # Or a preconditioner might keep old parts.
 
     def after_constraints(self, norms: Norms) -> Verdict:
         """The last update was the move that brought y within its sign constraints."""
@@ -199,12 +195,9 @@ class Controller:
 
     def _accept(self, estimates: ErrorEstimates) -> Verdict:
         state, attempt = self._state, self._attempt
-        k, (order, growth) = (
-            attempt.order,
-            next_step(state, estimates, self._limits, self._rules, self._origin),
-        )
+        order, growth = next_step(state, estimates, self._limits, self._rules, self._origin)
         state.t, state.lag = attempt.t, attempt.lag
-        state.spans, state.last_order = attempt.coefficients.spans, k
+        state.spans, state.last_order = attempt.coefficients.spans, attempt.order
         state.order, state.h = order, attempt.h * growth
         self._error_failures = self._corrector_failures = 0
         if state.t == state.stop:
@@ -259,14 +252,12 @@ class Controller:
             # Only Newton's test watches the untested unknowns, so an old, fast rate must not excuse them.
             state.rate_factor = max(state.rate_factor, 1.0)
         state.cj = cj
-
         return NewtonPlan(setup, self._corrector_failures > 0, state.rate_factor, newton_tolerance(state))
 
     def _forgets_rate(self, cj: float) -> bool:
         state, rules, linear = self._state, self._rules, self._linear
-        if (rules.leave_cycles and doubts_rate(state)) or (
-            rules.forget_rate == "always" and not linear.is_direct
-        ):
+        is_always = rules.forget_rate == "always" and not linear.is_direct
+        if is_always or (rules.leave_cycles and doubts_rate(state)):
             return True
         # A Krylov method has the true matrix for any cj, and the probes watch its preconditioner.
         depends_on_cj = linear.is_direct or (linear.has_setup and rules.forget_rate != "cj of factors")

@@ -64,10 +64,10 @@ class ErrorEstimates:
 
     def gentle_growth(self, order: int, is_settled: bool) -> float:
         """A step that `is_settled` may also grow by less than double. It aims lower, and so is seldom rejected."""
-        ideal = self._ideal_growth(order) * _AIM ** (1 / (order + 1))
+        dassl, power = self._ideal_growth(order), 1 / (order + 1)
+        ideal, limit = dassl * _AIM**power, dassl * _LIMIT**power
         if ideal >= 2 or (is_settled and ideal >= _LEAST_GROWTH):
             return min(ideal, 2.0)
-        limit = self._ideal_growth(order) * _LIMIT ** (1 / (order + 1))
         return 1.0 if limit > 1 else min(max(limit, 0.5), 0.9)
 
     def first_leap(self) -> float:
@@ -111,7 +111,7 @@ def next_step(
         return order, estimates.growth_after_success(order)
     growth = estimates.gentle_growth(order, is_settled)
     state.is_held = growth < 1 or (state.is_held and not is_settled)
-    return _leave_cycles(state, estimates, limits, order, min(growth, 1.0) if state.is_held else growth)
+    return _leave_cycles(state, estimates, limits, order, 1.0 if state.is_held and growth > 1 else growth)
 
 
 def _leave_cycles(

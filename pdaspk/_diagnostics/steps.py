@@ -104,11 +104,8 @@ class FailureDiagnosis:
     def _deeper_cause(self, cause: Cause, start: float, span: float, is_initialised: bool) -> Finding | None:
         system, last = self.system, self.last
         noise = noisy_residual(system, self.linear, last) if cause in _MAY_BE_HIGH_INDEX else ""
-        if (
-            not noise
-            and cause not in (Cause.ZERO_WEIGHT, Cause.TOLERANCE)
-            and (names := self._blowing_up(start))
-        ):
+        may_blow_up = not noise and cause not in (Cause.ZERO_WEIGHT, Cause.TOLERANCE)
+        if may_blow_up and (names := self._blowing_up(start)):
             return errors.BlowUpError, (
                 f"the solution grows without bound: {names}. "
                 "Check the signs and sizes of the terms that drive it, or stop before then with a terminal Event"
@@ -119,11 +116,6 @@ class FailureDiagnosis:
             return self._symptom(Cause.LINEAR_SOLVE)
         if cause not in _MAY_BE_HIGH_INDEX:
             return None
-        if cause is not Cause.SINGULAR and (nearest := self._missed_breakpoint()) is not None:
-            return errors.ErrorTestError, (
-                f"the residual jumps beside the breakpoint {nearest!r}, but further from it than the "
-                f"{BREAKPOINT_FLOATS} floats that are allowed for rounding. Compute both from the same expression"
-            )
         trouble = noise or coarse_time(system, self.linear, last)  # The next test spoils the set-up.
         at = replace(last, t=self.attempt.t, h=_PROBED_STEP * span)
         if differences_at(system, at).evaluate() and (names := of_high_index(system, self.linear, at, True)):
@@ -135,6 +127,11 @@ class FailureDiagnosis:
             )
         if trouble:
             return errors.ToleranceError, trouble
+        if cause is not Cause.SINGULAR and (nearest := self._missed_breakpoint()) is not None:
+            return errors.ErrorTestError, (
+                f"the residual probably jumps beside the breakpoint {nearest!r}, further from it than the "
+                f"{BREAKPOINT_FLOATS} floats that are allowed for rounding. Compute both from the same expression"
+            )
         is_suspect = cause is Cause.ERROR_TEST or (cause in NEWTON_CAUSES and not is_initialised)
         if last.h == 0 and is_suspect and (equations := self._equations(at.residual)):
             remedy = (

@@ -5,22 +5,24 @@ cannot be taken back may come of them, and they are retracted if the next probe 
 """
 
 import copy
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from .._control.causes import Fit
+from .._control.causes import Cause, Fit
 from .._control.step_state import StepState
 from .._jacobian.differences import differences_at
 from .._jacobian.noise import is_noisy
 from .._linear.interface import LinearSolver
 from .._linear.probe import Probe
 from .._model.system import Linearization, System
+from .blocks import Block
 from .history import Interpolant
 from .stalls import equations_hold
 
-# Tuned on the built-in problems: the most steps from one probe to the next, for a tenth more residual calls at most.
+# Tuned on the built-in problems: the most steps from one probe to the next.
 _LONGEST_INTERVAL = 14
 
 
@@ -33,59 +35,115 @@ class Anchor(NamedTuple):
 
 
 class Evidence:
-    """Every method is collective. All ranks keep the same counts."""
+    """Every method is collective. All ranks keep the same counts.
 
-    anchor: Anchor
+    `fit` is what the last probe found, if that was at the time of the attempt under way.
+    """
 
-    def __init__(self, system: System, linear: LinearSolver) -> None:
-        self._system, self.probe = system, Probe(system, linear)
+    def __init__(self, system: System, linear: LinearSolver, blocks: Sequence[Block]) -> None:
+        self._system, self._linear, self._blocks = system, linear, blocks
+        self._probe = Probe(system, linear)
+        self.fit: Fit | None = None
+        self._setup_step = 0
 
-    def begin(self, steps: list[Interpolant], control: StepState) -> None:
-        self.probe.reset()
-        self._troubles, self._next_look = 0, 2
+    def begin(self, control: StepState) -> None:
+        """The histories and `control` are beyond doubt."""
+        self._probe.reset()
+        self._control, self._troubles, self._next_look = control, 0, 2
         self._trust = _LONGEST_INTERVAL  # the interval, or less than 1 while retracted steps are taken again
-        self.confirm(steps, control, True)
+        self.confirm(is_routine=True)
 
-    def confirm(self, steps: list[Interpolant], control: StepState, is_routine: bool) -> None:
+    def forget_fit(self) -> None:
+        self.fit = None
+
+    def is_confirmed(self) -> bool:
+        return self._anchor.number == self._system.stats.steps
+
+    def is_due(self) -> bool:
+        """Whether the next step must be probed."""
+        return self._system.stats.steps + 1 >= self._due
+
+    def wants_last_iterate(self) -> bool:
+        """Near another root, Newton's last update can cross over."""
+        return self._probe.has_seen_reversal
+
+    def must_retract(self) -> bool:
+        return self.fit is not None and self.fit >= Fit.HIDING and not self.is_confirmed()
+
+    def confirm(self, is_routine: bool) -> None:
         """Only a routine probe moves the next, so that outputs have no effect on the steps."""
         count = self._system.stats.steps
-        self.anchor = Anchor(steps, copy.copy(control), count)
+        self._anchor = Anchor([block.history.last for block in self._blocks], copy.copy(self._control), count)
         if is_routine:
             self._trust += 1
-            self.due = count + min(max(self._trust, 1), _LONGEST_INTERVAL)
+            self._due = count + min(max(self._trust, 1), _LONGEST_INTERVAL)
 
-    @property
-    def is_trusting(self) -> bool:
-        return self._trust >= _LONGEST_INTERVAL
+    def retract(self) -> StepState:
+        """Put the histories back, and return the controller's state there. The steps then have a probe each."""
+        anchor, stats = self._anchor, self._system.stats
+        for block, step in zip(self._blocks, anchor.steps, strict=True):
+            block.history.restore(step)
+        retracted, stats.steps = stats.steps - anchor.number, anchor.number
+        stats.newton_failures += retracted
+        self._trust, self._due, self._control = min(self._trust, -retracted), 0, copy.copy(anchor.control)
+        return self._control
 
-    def distrust(self) -> None:
-        """The unconfirmed steps are to be taken again, with a probe in each."""
-        self._trust = min(self._trust, 0, self.anchor.number - self._system.stats.steps)
-        self.due = 0
-
-    def note_trouble(self, point: Linearization) -> None:
-        """Noise may be the cause. It is looked for ever more rarely, and allowed for from then on."""
-        self._troubles += 1
-        if not self._system.is_noisy and self._troubles >= self._next_look:
-            self._next_look *= 2
-            self._system.note_noise(is_noisy(self._system, point))
-
-    def is_reversed_at_anchor(self, attempt: Linearization) -> bool:
-        """Then the fault is the matrix's. One that was made for a wild guess can be wrong in every way."""
-        step = self.anchor.steps[0]
-        y, yp = step.at(step.t)
-        point = replace(attempt, t=step.t, y=y, yp=yp, residual=np.empty_like(y))
-        return differences_at(self._system, point).evaluate() and self.probe.examine(point) >= Fit.REVERSED
+    def set_up(self, point: Linearization, jacobian_suspect: bool) -> Cause | None:
+        """The old matrix is probed first: steps have relied on it, and a new one would suit any branch."""
+        if jacobian_suspect or (self.fit and self.fit >= Fit.DRIFTED):
+            self._look_for_noise(point)
+        if self.fit is None and (cause := self._probe_old_matrix(point)):
+            return cause
+        is_kept = self.fit is Fit.CLOSE and not jacobian_suspect and self._linear.refactor(point)
+        cause = None if is_kept else self._linear.setup(point, jacobian_suspect)
+        self._setup_step = self._system.stats.steps
+        self._probe.note_setup(None if cause else point, jacobian_suspect)
+        return cause
 
     def judge(self, point: Linearization, final: Linearization, is_fresh: bool) -> Fit:
         """The fit of the matrix that Newton's method converged with. A new one can fail only at a sharp bend.
 
         `point` is an iterate with its residual, and `final` the last iterate.
         """
-        fit = self.probe.examine(point)
-        if not is_fresh or fit not in (Fit.DRIFTED, Fit.HIDING):
-            return fit
-        if not equations_hold(self._system, final):
-            return Fit.HIDING
-        self.probe.lengthen()
-        return Fit.GOOD
+        self.fit = self._examine(point)
+        if is_fresh and self.fit in (Fit.DRIFTED, Fit.HIDING):
+            self.fit = Fit.GOOD if equations_hold(self._system, final) else Fit.HIDING
+            if self.fit is Fit.GOOD:
+                self._probe.lengthen()
+        return self.fit
+
+    def _probe_old_matrix(self, point: Linearization) -> Cause | None:
+        self.fit = self._examine(point)
+        is_unproven = self._setup_step == self._system.stats.steps and self.is_confirmed()
+        if self.fit >= Fit.REVERSED and is_unproven and self._is_reversed_at_anchor(point):
+            self.fit = Fit.DRIFTED
+        if self.fit >= Fit.REVERSED:
+            return Cause.OTHER_BRANCH if self.fit is Fit.REVERSED else Cause.BRANCHES_MEET
+        if self.fit <= Fit.GOOD and self._trust >= _LONGEST_INTERVAL:
+            self.confirm(is_routine=True)
+        return Cause.UNSOLVED if self.must_retract() else None
+
+    def _examine(self, point: Linearization) -> Fit:
+        """Near another root, each step is probed. One of over a tolerance may only happen to land between the two."""
+        fit, last = self._probe.examine(point), self._blocks[0].history.phi[0]
+        if fit >= Fit.REVERSED:
+            self._trust, self._due = min(self._trust, -_LONGEST_INTERVAL), 0
+        return (
+            Fit.REVERSED
+            if fit is Fit.MERGED and self._system.norm(point.y - last, point.weights) > 1
+            else fit
+        )
+
+    def _is_reversed_at_anchor(self, attempt: Linearization) -> bool:
+        """Then the fault is the matrix's. One that was made for a wild guess can be wrong in every way."""
+        step = self._anchor.steps[0]
+        y, yp = step.at(step.t)
+        point = replace(attempt, t=step.t, y=y, yp=yp, residual=np.empty_like(y))
+        return differences_at(self._system, point).evaluate() and self._probe.examine(point) >= Fit.REVERSED
+
+    def _look_for_noise(self, point: Linearization) -> None:
+        """Ever more rarely. Once found, it is allowed for."""
+        self._troubles += 1
+        if not self._system.is_noisy and self._troubles >= self._next_look:
+            self._next_look *= 2
+            self._system.note_noise(is_noisy(self._system, point))

@@ -87,6 +87,8 @@ class Integrator:
         self.state, step, options = snapshot.state.copy(), self.history.last, self.options
         state, self._mass = self.state, None
         self.linear.reset()
+        self._recovery.reset(options.tolerances)
+        self.system.note_noise(False)
         # A history that ends on a breakpoint belongs to the segment before it.
         self._open_segment(state.origin, math.nextafter(step.t, -step.h * math.inf) if step.h else step.t)
         self._plan_steps(step.t, *step.at(step.t))
@@ -245,8 +247,7 @@ class Integrator:
 
     def _retract(self) -> None:
         state = self.state
-        self.stepper.retract()
-        state.control = self.stepper.control
+        state.control = self.stepper.retract()
         state.t = state.horizon = state.passed = self.history.last.t
         for monitor in self.monitors:
             monitor.retracted(self, self.history.last)

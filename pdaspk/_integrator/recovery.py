@@ -31,7 +31,12 @@ MakeInitializer = Callable[[float, Array, Array], Initializer]
 class Recovery:
     def __init__(self, system: System, linear: LinearSolver, block: StateBlock) -> None:
         self._system, self._linear, self._block = system, linear, block
-        self._tolerances, self._tightenings, self._has_warned = block.tolerances, 0, False
+        self._has_warned = False
+        self.reset(block.tolerances)
+
+    def reset(self, tolerances: Tolerances) -> None:
+        """To the user's."""
+        self._tolerances, self._tightenings = tolerances, 0
 
     def begin(self) -> None:
         """With each fresh start, kinks are forgotten."""

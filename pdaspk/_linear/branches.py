@@ -15,15 +15,28 @@ _STEEPER = 2.0  # Chosen
 _INVOLVED = 1e-3  # Chosen: smaller shares of a direction are what is left of other directions.
 
 
-def seek_other_root(planter: Planter, point: Linearization, direction: Array, signs: Array) -> Fit:
-    """Collective. A slope may change sign where the root is unique, as that of x z = x does. So look along `direction`.
+def seek_other_root(
+    planter: Planter, point: Linearization, planted: Array, unfound: Array, signs: Array
+) -> Fit:
+    """Collective. A slope may change sign where the root is unique, as that of x z = x does. So look for another.
 
     `signs` are those that the reversed gains had, or 0. The step's own cj counts, which a shorter one raises.
     """
-    system, any_rank = planter.system, planter.system.collective.any
-    at = replace(point, residual=np.empty_like(direction))
+    system, at = planter.system, replace(point, residual=np.empty_like(planted))
     differences_at(system, at).evaluate()  # To the last bit, since only signs count here.
-    planted, tolerance = (_scaled(system, direction, sizes) for sizes in (planter.sizes(at), at.weights))
+    sizes, alone = planter.sizes(at), planted * (signs != 0)
+    # What was not found takes in the unknowns that are coupled. The reversed ones alone escape trouble elsewhere.
+    fit = _seek_along(
+        planter, at, _scaled(system, unfound, sizes), _scaled(system, unfound, at.weights), signs
+    )
+    return (
+        fit if fit >= Fit.REVERSED else _seek_along(planter, at, alone, alone / sizes * at.weights / 2, signs)
+    )
+
+
+def _seek_along(planter: Planter, at: Linearization, planted: Array, tolerance: Array, signs: Array) -> Fit:
+    """One direction, at the size of a probe and at that of a `tolerance`."""
+    system, any_rank = planter.system, planter.system.collective.any
 
     def secants(move: Array) -> Array:
         """To both sides, and positive where the slope was at the set-up. One turns where F comes back to its value."""

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._checks import Array
+from .._checks import Array, Mask
 from .._control.causes import Fit
 from .._model.system import Linearization, System
 from .branches import seek_other_root
@@ -47,9 +47,14 @@ class Probe:
 
     def reset(self) -> None:
         self._planter.reset()
+        self._watched: Mask | None = None  # the unknowns that have been near another root
         self._calibration, self._cj, self._h = Calibration(self._planter), 0.0, 0.0
         # A preconditioner is inexact by design, so it is held to what it found when it was new.
         self._baseline: tuple[Linearization, Trial] | None = None
+
+    @property
+    def has_seen_reversal(self) -> bool:
+        return self._watched is not None
 
     def lengthen(self) -> None:
         """A new matrix has failed, though the equations hold. There, rounding or a kink is as large as the probe."""
@@ -68,7 +73,8 @@ class Probe:
         """`point.residual` must be F there. The set-up's own cj is used, so that only a change of F shows."""
         if not self._cj:  # There is no matrix to vouch for anything.
             return Fit.DRIFTED
-        at, limits = replace(point, cj=self._cj, h=self._h), _KRYLOV if self._baseline else _DIRECT
+        at = Linearization(point.t, point.y, point.yp, self._cj, point.residual, point.weights, self._h)
+        limits = _KRYLOV if self._baseline else _DIRECT
         sizes, missed = self._planter.sizes(point), np.empty_like(point.y)
         with self._system.forgiving():
             left = self._first_trial(at, sizes, missed)
@@ -83,7 +89,9 @@ class Probe:
         left = shortfall(then.planted, then.found, now.found, sizes, 0.0, missed)
         collapsed = stretch_collapsed(then.response, now.response, -np.inf, sizes, missed)
         collapsed += stretch_collapsed(then.found, now.found, -_SWAMPED, sizes, missed)
-        return self._system.collective.largest(max(left, float(collapsed > 0)))
+        if self._watched is not None:  # Near a vertex their own slope is too small to show among the others.
+            np.copyto(missed, sizes, where=self._watched)
+        return self._system.collective.largest(max(left, float(collapsed > 0 or self.has_seen_reversal)))
 
     def _telling_trial(self, at: Linearization, sizes: Array) -> Trial:
         """What the factors would find. An error whose terms cancel in an equation tells little of that equation."""
@@ -127,7 +135,10 @@ class Probe:
         if reversals:
             signs = np.sign(expected * planted) * is_reversed
             unfound = (expected - found) * np.where(expected * planted != 0, planted / expected, 1.0)
-            return seek_other_root(self._planter, point, unfound, signs)
+            fit = seek_other_root(self._planter, point, planted, unfound, signs)
+            if fit >= Fit.REVERSED:
+                self._watched = is_reversed if self._watched is None else is_reversed | self._watched
+            return fit
         return Fit.HIDING if hidden else Fit.DRIFTED if drifted else Fit.GOOD
 
     def _expected(self, planted: Array) -> Array:

@@ -118,11 +118,7 @@ class Controller:
     def after_probe(self, fit: Fit, norms: Norms) -> Verdict:
         if fit is Fit.GOOD and self._linear.is_direct:
             self._state.rate_factor = max(self._state.rate_factor, _ROUGH_RATE_FACTOR)
-        # With a Krylov method, drift also voids the old rate on which this step has relied.
-        stands = fit <= Fit.GOOD or (fit is Fit.DRIFTED and self._linear.is_direct)
-        if fit is Fit.DRIFTED:
-            self._state.setup_cj = 0.0
-        if stands:
+        if fit <= Fit.GOOD:
             return self._after_fit(norms)
         if fit is Fit.MERGED:
             return Verdict(False, failure=Cause.BRANCHES_MEET)
@@ -257,7 +253,7 @@ class Controller:
     def _forgets_rate(self, cj: float) -> bool:
         state, rules, linear = self._state, self._rules, self._linear
         is_always = rules.forget_rate == "always" and not linear.is_direct
-        if is_always or (rules.leave_cycles and doubts_rate(state)):
+        if is_always or (rules.leave_cycles and doubts_rate(state, linear.is_direct)):
             return True
         # A Krylov method has the true matrix for any cj, and the probes watch its preconditioner.
         depends_on_cj = linear.is_direct or (linear.has_setup and rules.forget_rate != "cj of factors")

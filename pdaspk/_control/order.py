@@ -10,7 +10,7 @@ from .step_state import Limits, StepState
 SHRINK = 0.25  # Cited: DASSL's, as are the numbers in `ErrorEstimates`.
 # Tuned on the built-in problems and tests/answers. A step grows towards the first share of the error that
 # DASSL aims for, and shrinks beyond the second. That gives DASSL's accuracy. It grows only by the last factor or more.
-_AIM, _LIMIT, _LEAST_GROWTH = 0.25, 0.4, 1.15
+_AIM, _LIMIT, _LEAST_GROWTH = 0.22, 0.3, 1.15
 # At the start, order 1 leaps by this factor at most, and leaves this much growth for the steps that raise the order.
 _LARGEST_LEAP, _LEAP_MARGIN = 10.0, 8.0
 # Taylor terms that fall by less than this ratio belong to an oscillation that the steps hardly resolve. If it lasts so

@@ -14,6 +14,7 @@ _CREEPING_IN_TROUBLE, _CREEPING, _STALLED = 20, 4e3, 4e5
 _GENEROSITY = 10.0
 # A rate serves for this many steps, and for none while this share of them fail.
 _RATE_LIFETIME, _DOUBTFUL_SHARE = 50, 0.1
+_FEW_FAILURES = 3
 _IDLE_STEPS, _STRICTER = 30, 0.03  # After so many, Newton's tolerance is cut by this factor.
 
 
@@ -33,8 +34,10 @@ def is_cycling(state: StepState) -> bool:
     return is_idle(state) or state.stretch_failures > _DOUBTFUL_SHARE * (state.stretch_steps + _RATE_LIFETIME)
 
 
-def doubts_rate(state: StepState) -> bool:
+def doubts_rate(state: StepState, is_direct: bool) -> bool:
     """Whether Newton's rate should be measured again. What one iteration leaves can keep a cycle going."""
+    if not is_direct and state.stretch_failures >= _FEW_FAILURES:
+        return True  # With the true matrix, the rate is all curvature, and so changes from step to step.
     return is_cycling(state) or state.stretch_steps % _RATE_LIFETIME == _RATE_LIFETIME - 1
 
 

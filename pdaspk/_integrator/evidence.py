@@ -110,6 +110,14 @@ class Evidence:
             self.fit = Fit.GOOD if equations_hold(self._system, final) else Fit.HIDING
             if self.fit is Fit.GOOD:
                 self._probe.lengthen()
+        elif (
+            self.fit <= Fit.GOOD
+            and self._trust < _LONGEST_INTERVAL
+            and not equations_hold(self._system, final)
+        ):
+            self.fit = (
+                Fit.HIDING
+            )  # Since a retraction, the model is known to have bends that a slope does not show.
         return self.fit
 
     def _probe_old_matrix(self, point: Linearization) -> Cause | None:

@@ -1,5 +1,6 @@
 """Plant errors in y, and measure what the factors or the preconditioner miss of them."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -116,8 +117,14 @@ def shortfall(
     largest = 0.0
     for i in range(len(planted)):
         left = expected[i] - found[i]
-        if planted[i] != 0:  # A preconditioner need not find things at their true size.
-            left *= max(abs(planted[i]), LEAST_GAIN * sizes[i]) / max(abs(expected[i]), LEAST_GAIN * sizes[i])
+        if (
+            planted[i] != 0
+        ):  # A preconditioner need not find things at their true size, nor with their true sign.
+            floor = LEAST_GAIN * sizes[i]
+            if abs(planted[i]) > floor:
+                left *= planted[i] / math.copysign(max(abs(expected[i]), LEAST_GAIN * floor), expected[i])
+            else:
+                left *= floor / max(abs(expected[i]), floor)
         if left * planted[i] < 0 and abs(found[i]) < harmless * max(abs(expected[i]), sizes[i]):
             left = 0.0
         if not abs(left) < np.inf:  # F was not defined, so try the other side.

@@ -113,3 +113,4 @@ class AutomaticSolver(LinearSolver):
             self._built[choice] = KrylovSolver(system, Krylov(), chosen)
         self._chosen, self._has_chosen = self._built[choice], True
         self.is_direct, self.ksp = self._chosen.is_direct, self._chosen.ksp
+        self.may_exceed = self._chosen.may_exceed

@@ -127,6 +127,9 @@ class Probe:
             last, gains = gains, np.where(np.abs(planted) > _TELLING * sizes, found / expected, 1.0)
         self._has_drifted = (gains < limits.drifted) | ((gains > 2 - limits.drifted) & self._linear.is_direct)
         is_hidden, is_reversed = (gains < limits.hiding) & (last < limits.drifted), (gains < 0) & (last < 0)
+        is_reversed &= (at.y != 0) | (
+            at.residual != 0
+        )  # Zero is a branch of its own, as for an extinct species.
         if self._baseline:
             is_hidden |= np.minimum(gains, last) > _OUTGROWN
         drifted, hidden, reversals = collective.total(

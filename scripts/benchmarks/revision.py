@@ -1,9 +1,8 @@
-"""This checkout against another revision of pdaspk: the built-in problems' steps, and paired times.
+"""This checkout against another revision of pdaspk: the built-in problems' work, errors and paired times.
 
 PDASPK_AGAINST names the revision; by default the latest release.
 """
 
-import hashlib
 import os
 import statistics
 import subprocess
@@ -11,6 +10,7 @@ import sys
 import tempfile
 from pathlib import Path
 
+import numpy as np
 from pairing import PAIRS, Run, header, job, report, row, timed
 
 ROOT = Path(__file__).parents[2]
@@ -47,12 +47,17 @@ def run_one(tree: str, case: str) -> None:
         for _ in range(repeats + 1)
     ]
     result = runs[-1][1]
-    bits = problem.comm.allgather(hashlib.sha1(result.y.tobytes()).hexdigest())
-    report(problem.comm, seconds=min(seconds for seconds, _ in runs[1:]), steps=result.stats.steps, bits=bits)
+    error = None
+    if problem.reference is not None:
+        floor = options.get("atol", 1e-8) / options.get("rtol", 1e-6)
+        errors = np.abs(result.y[-1] - problem.reference) / (np.abs(problem.reference) + floor)
+        error = max(problem.comm.allgather(float(errors.max(initial=0))))
+    seconds, stats = min(seconds for seconds, _ in runs[1:]), result.stats
+    report(problem.comm, seconds=seconds, steps=stats.steps, calls=stats.residuals, error=error)
 
 
 def main() -> None:
-    header("Case", "Ranks", "Steps", f"At {AGAINST}", "Same to the last bit", "Time", "Ratio of times")
+    header("Case", "Ranks", "Steps", "Residual calls", "Error", "Time", "Ratio of times")
     with tempfile.TemporaryDirectory() as other:
         archive = subprocess.run(
             ["git", "archive", AGAINST, "pdaspk"], cwd=ROOT, stdout=subprocess.PIPE, check=True
@@ -66,8 +71,9 @@ def main() -> None:
                 ours, theirs = pairs[0]
                 seconds = statistics.median(run["seconds"] for run, _ in pairs)
                 ratio = statistics.median(a["seconds"] / b["seconds"] for a, b in pairs)
-                same = "yes" if ours["bits"] == theirs["bits"] else "no"
-                row(case, ranks, ours["steps"], theirs["steps"], same, f"{seconds:.3g} s", f"{ratio:.3f}")
+                steps, calls = (f"{ours[name]:,} / {theirs[name]:,}" for name in ("steps", "calls"))
+                errors = "" if ours["error"] is None else f"{ours['error']:.0e} / {theirs['error']:.0e}"
+                row(case, ranks, steps, calls, errors, f"{seconds:.3g} s", f"{ratio:.2f}")
 
 
 if __name__ == "__main__":

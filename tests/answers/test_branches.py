@@ -73,3 +73,8 @@ def test_no_unit_of_time_passes_a_fold(unit):
     with pytest.raises(pdaspk.SolverError) as caught:
         pdaspk.solve(problem, (0, 1.002 * unit), exclude_from_error=[1, 2])
     assert caught.value.result.t[-1] == pytest.approx(unit, rel=1e-5)
+
+
+def test_an_extinct_species_stays_so():
+    problem = pdaspk.Problem(lambda t, y, yp: y * (y - 1 + t), [0.0])
+    assert pdaspk.solve(problem, (0, 2.3)).y[-1, 0] == 0

@@ -37,6 +37,7 @@ class GridCoefficients(Protocol):
 class GridPreconditioner(Preconditioner):
     description = "multigrid and point blocks"
     setup_cost = 12  # Tuned on the food web.
+    may_exceed = False  # It has the exact blocks, and solves the transport on all scales.
 
     def __init__(
         self, system: System, coefficients: GridCoefficients, jacobian: Jacobian | None = None

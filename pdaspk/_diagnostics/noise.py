@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from .._checks import Array
-from .._control.rules import NEWTON_TOLERANCE, ROUNDOFF, SINGLE_ROUNDOFF
+from .._control.rules import ROUNDOFF, SINGLE_ROUNDOFF
 from .._jacobian.differences import differences_at
 from .._linear.interface import LinearSolver
 from .._model.system import Linearization, System
@@ -16,6 +16,8 @@ from .evidence import worst
 _SIXTH_DIFFERENCE = np.array([1, -6, 15, -20, 15, -6, 1]) / math.sqrt(924)
 # Chosen: its points are this many roundoffs apart, and begin this many spacings away from any kink at the point.
 _ROUNDOFFS, _CLEARANCE = 10.0, 30
+# Derived: the error test takes differences of up to the sixth order, which magnify noise some thirtyfold.
+_HARMFUL = 0.03  # of a tolerance
 _FAR = 1e4  # Chosen: the slope must hold over this many times the noise.
 _TRIES, _SAFETY = 3, 10.0  # Chosen: a difference can vanish by chance, and a tolerance needs this much room.
 
@@ -83,4 +85,4 @@ def _beyond_tolerance(
         # Any noise is magnified where the equations lose their slope, as at a fold, but then it is not the cause.
         errors = np.where(np.abs(far - near) < np.abs(near) / 2, np.abs(moved / near) / point.weights, 0.0)
     largest = system.collective.largest(float(errors.max(initial=0.0)))
-    return worst(system, errors * (errors > NEWTON_TOLERANCE), point.y), _SAFETY * largest
+    return worst(system, errors * (errors > _HARMFUL), point.y), _SAFETY * largest / _HARMFUL

@@ -3,6 +3,7 @@
 import numpy as np
 
 from .._diagnostics.evidence import worst
+from .._diagnostics.noise import noisy_residual
 from .._diagnostics.steps import FailureDiagnosis, warn_of_failing_solves
 from .._linear.interface import LinearSolver
 from .._model.system import System
@@ -25,6 +26,7 @@ class Advice:
         """After each step."""
         if not self._has_told_of_pace and self._system.stats.steps % _STEPS_BETWEEN_CHECKS == 0:
             self._has_told_of_pace = warn_of_failing_solves(self._system, self._linear, self._stepper.point.t)
+            self._has_told_of_pace = self._has_told_of_pace or self._warn_of_noise()
         if self._stepper.steps_ahead and not self._has_told_of_pace:
             self._has_told_of_pace = True
             self.diagnosis().warn_of_creeping(self._stepper.steps_ahead)
@@ -46,6 +48,15 @@ class Advice:
                 f"within the step to t = {step.t:.10g}, outputs and events may be far off in {names}, because of "
                 "exclude_from_error. If you read these unknowns, put them back in the error test, or give a max_step"
             )
+
+    def _warn_of_noise(self) -> bool:
+        """Noise keeps the steps small with no failure to show for it."""
+        system, last = self._system, self._stepper.state.last_accepted
+        if trouble := system.is_noisy and noisy_residual(system, self._linear, last()):
+            system.collective.warn(
+                f"by t = {self._stepper.point.t:.10g} the steps are small, because {trouble}"
+            )
+        return bool(trouble)
 
     def diagnosis(self) -> FailureDiagnosis:
         options, block = self._options, self._stepper.state

@@ -9,9 +9,9 @@ from .planting import LEAST_GAIN, Planter, Trial, keep_signs
 _MEASUREMENTS = 4  # Chosen: terms can cancel, so a low gain must come this often.
 # Tuned on tests/answers. By a solve with this many times the tolerance, a random error is recovered if the first share
 # remains, and an aimed one if the second does.
-_MARGIN, _CLEARED, _RECOVERED = 30.0, 0.1, 0.5
+_MARGIN, _CLEARED, _RECOVERED = 30.0, 0.05, 0.5
 # If not, the tolerance is cut by this factor, down to this. If so, cj may fall by this factor untested.
-_TIGHTER, _TIGHTEST, _SAFE_RANGE = 0.03, 1e-9, 100.0
+_TIGHTER, _TIGHTEST, _SAFE_RANGE = 0.03, 1e-9, 10.0
 
 
 class Calibration:

@@ -80,9 +80,10 @@ def test_single_precision_is_solved_at_tolerances_that_it_can_meet(n, u0, rtol, 
     np.testing.assert_allclose(result.y[-1], steady, atol=rtol)
 
 
-def test_single_precision_is_named_at_tolerances_that_it_cannot(caplog):
+@pytest.mark.parametrize("rtol", [1e-7, 1e-9, 1e-11])
+def test_single_precision_is_named_at_tolerances_that_it_cannot(rtol, caplog):
     with pytest.raises(errors.SolverError) as caught:
-        pdaspk.solve(rod_in_single_precision(20)[0], (0, 10), rtol=1e-11, atol=1e-13, max_steps=2100)
+        pdaspk.solve(rod_in_single_precision(20)[0], (0, 10), rtol=rtol, atol=rtol / 100, max_steps=1100)
     assert "single precision" in caplog.text + str(caught.value)
 
 

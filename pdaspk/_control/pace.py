@@ -11,10 +11,10 @@ from .step_state import StepState
 STRETCH_STEPS, _TROUBLED_SHARE, _LENGTHENING = 500, 0.2, 2.0
 # The stretches still to come that make a slow run creep if it is troubled, creep even if not, and stall if it is.
 _CREEPING_IN_TROUBLE, _CREEPING, _STALLED = 20, 4e3, 4e5
-_GENEROSITY = 10.0
+_GENEROSITY = 10.0  # With a terminal event, this many times the way so far is taken to lie ahead, at most.
 # A rate serves for this many steps, and for none while this share of them fail.
 _RATE_LIFETIME, _DOUBTFUL_SHARE = 50, 0.1
-_FEW_FAILURES = 3
+_FEW_FAILURES = 3  # With a Krylov method, it serves for none after so many in a stretch.
 _IDLE_STEPS, _STRICTER = 30, 0.03  # After so many, Newton's tolerance is cut by this factor.
 
 
@@ -51,7 +51,6 @@ def close_stretch(state: StepState, elapsed: float, may_end_early: bool) -> tupl
     stretch = abs(state.t - state.stretch_start)
     is_slow = stretch <= _LENGTHENING * state.last_stretch
     is_troubled = state.stretch_failures >= _TROUBLED_SHARE * STRETCH_STEPS
-    # An end that is only generous says nothing, so then the way ahead is taken to be like the way so far.
     ahead = min(abs(state.stop - state.t), _GENEROSITY * elapsed if may_end_early else math.inf)
     remaining = ahead / stretch if stretch else math.inf
     pace = Pace.FINE

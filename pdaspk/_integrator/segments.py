@@ -37,7 +37,7 @@ def segment_after(t: float, options: Options) -> Segment:
     if not is_last or options.jumps_at_end:
         last -= direction * _margin(last)
     if (last - first) * direction < 0:  # A sliver at an end of the span.
-        first = last = first if is_last and is_after_jump else last
+        first = last = stop if is_last and is_after_jump else first
     return Segment(stop, first, last)
 
 

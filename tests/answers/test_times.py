@@ -60,8 +60,14 @@ def test_a_jump_may_miss_its_breakpoint_by_a_few_floats(time, offset):
 @pytest.mark.parametrize("end", [1, 2])
 def test_a_breakpoint_a_few_floats_from_an_end(end, offset):
     time = floats_after(end, offset)
-    problem = pdaspk.Problem(lambda t, y, yp: [yp[0] - y[1], y[1] - (t > time)], [0, 0])
-    assert pdaspk.solve(problem, (1, 2), breakpoints=[time]).y[-1, 0] == pytest.approx(2 - end, abs=1e-6)
+
+    def residual(t, y, yp):
+        assert 1 <= t <= 2
+        return [yp[0] - y[1], y[1] - (t > time)]
+
+    assert pdaspk.solve(pdaspk.Problem(residual, [0, 0]), (1, 2), breakpoints=[time]).y[
+        -1, 0
+    ] == pytest.approx(2 - end, abs=1e-6)
 
 
 @pytest.mark.parametrize("frequency", [50, 60, 400])

@@ -282,7 +282,10 @@ class Solver:
         self._require_usable("closed", "failed", "interrupted")
         left = self._system.clock.switch("step")
         try:
-            yield
+            with self._system.noting_casts():
+                yield
+            if self.status in ("finished", "event"):
+                self._system.require_real(self.t, *self._integrator.history.last.at(self.t))
         except SolverError as error:
             self._fail(error)
             raise

@@ -80,7 +80,14 @@ def test_complex_values_in_out_are_refused_every_time(comm):
             end_of(pdaspk.Problem(residual, [y0], comm=comm))
 
 
-@pytest.mark.filterwarnings("ignore:Casting complex")
+def test_so_are_those_that_come_later(comm):
+    def residual(t, y, yp, out):
+        out[:] = yp + y * np.emath.sqrt(0.5 - t)
+
+    with pytest.raises(TypeError, match="real numbers"):
+        end_of(pdaspk.Problem(residual, [1.0], comm=comm))
+
+
 def test_the_rounding_of_an_inverse_fft_draws_a_warning(caplog):
     def residual(t, y, yp, out):
         out[:] = yp + np.fft.ifft(np.fft.fft(y))
@@ -166,7 +173,9 @@ def test_masked_arguments(name):
         end_of(pdaspk.Problem(falling, **start), **({} if name in start else {name: MASKED}))
 
 
-def test_a_masked_residual_is_not_defined():
+def test_masked_values_that_are_returned_are_not_defined():
+    with pytest.raises(errors.EventError, match="nan"):
+        end_of(pdaspk.Problem(falling, [1.0]), events=pdaspk.Event(lambda t, y, yp: np.ma.masked))
     with pytest.raises(errors.InitializationError, match="not finite"):
         end_of(pdaspk.Problem(lambda t, y, yp: yp + MASKED * y, [1, 1]))
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import Array
+from .._checks import Array, unmasked
 from .._control.roots import Values
 from .._layout.vectors import read_only
 from .._model.constraints import SignConstraints
@@ -117,7 +117,7 @@ def _value(function: Callable[..., Any], t: float, y: Array, yp: Array) -> float
     if isinstance(value, float):
         return float(value)
     if isinstance(value, np.ndarray) and value.size <= 1:
-        value = value.item() if value.size else None
+        value = unmasked(value).item() if value.size else None
     if value is None:
         return None
     if isinstance(value, bool) or not isinstance(value, numbers.Real):

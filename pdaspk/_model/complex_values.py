@@ -7,6 +7,7 @@ import numpy as np
 
 from .._checks import Array
 from .._parallel.collective import Collective
+from .._parallel.runtime import mark_agreed
 
 ComplexWarning = getattr(np, "exceptions", np).ComplexWarning
 # Chosen: the relative change of y at a second point, and the share of F that is only rounding, as after an inverse FFT.
@@ -29,9 +30,11 @@ def refuse_imaginary_part(
             max(imaginary, np.abs(out.imag).max(initial=0)),
         )
     if collective.largest(float(imaginary)) > _ROUNDING * collective.largest(float(real)):
-        raise TypeError(
+        error = TypeError(
             "the residual must give real numbers, not complex: make real and imaginary parts two unknowns"
         )
+        mark_agreed(error, collective.rank)
+        raise error
     collective.warn(
-        "the residual casts complex values to real, which drops their imaginary parts. If you mean to, use .real"
+        "your code casts complex values to real, which drops their imaginary parts. If you mean to, use .real"
     )

@@ -69,6 +69,7 @@ class System:
         self._earliest, self._latest = -math.inf, math.inf
         self._excuse: Excuse | None = None
         self._last_time = 0.0
+        self._has_cast = self._has_told_of_casts = False
         self._halo = None
         if space.distributed and self.collective.any(space.ghost_indices.size):
             places = space.owned_positions(), space.ghost_positions, space.ghost_indices
@@ -127,14 +128,25 @@ class System:
         self.load(y, yp)
         self.stats.residuals += 1
         forget_past_warnings()
-        with self.clock.phase("residual"), ThreadFilter("ignore", ComplexWarning) as casts:
+        with self.clock.phase("residual"), self.noting_casts():
             self._residual.fill_and_check((self.user_time(t), *self.seen), np.empty(self.space.n))
         with wrong_return_as(ValueError):
-            is_complex = self.collective.any(any("imaginary part" in message for message in casts.heard))
-        if is_complex:
-            refuse_imaginary_part(
-                self.problem._fill, self.user_time(t), np.array(self.seen), self.space.shape, self.collective
-            )
+            self.require_real(t, y, yp)
+
+    @contextmanager
+    def noting_casts(self) -> Iterator[None]:
+        """Of complex values to real, for `require_real`."""
+        with ThreadFilter("ignore", ComplexWarning) as casts:
+            yield
+        self._has_cast |= any("imaginary part" in message for message in casts.heard)
+
+    def require_real(self, t: float, y: Array, yp: Array) -> None:
+        """Collective. If there was such a cast, refuse a residual that is complex at this point, or else warn."""
+        if self.collective.any(self._has_cast) and not self._has_told_of_casts:
+            self._has_told_of_casts = True
+            self.load(y, yp)
+            local, fill = np.array(self.seen), self.problem._fill
+            refuse_imaginary_part(fill, self.user_time(t), local, self.space.shape, self.collective)
 
     @contextmanager
     def forgiving(self, term: UserFunction | None = None, errors: Any = _DOMAIN_ERRORS) -> Iterator[None]:

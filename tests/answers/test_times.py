@@ -65,9 +65,8 @@ def test_a_breakpoint_a_few_floats_from_an_end(end, offset):
         assert 1 <= t <= 2
         return [yp[0] - y[1], y[1] - (t > time)]
 
-    assert pdaspk.solve(pdaspk.Problem(residual, [0, 0]), (1, 2), breakpoints=[time]).y[
-        -1, 0
-    ] == pytest.approx(2 - end, abs=1e-6)
+    result = pdaspk.solve(pdaspk.Problem(residual, [0, 0]), (1, 2), breakpoints=[time])
+    assert result.y[-1, 0] == pytest.approx(2 - end, abs=1e-6)
 
 
 @pytest.mark.parametrize("frequency", [50, 60, 400])

@@ -5,7 +5,7 @@ import os
 from typing import Any
 
 from .. import Direct, Krylov, preconditioners, problems
-from .._linear.direct import SMALL
+from .._linear.packages import SMALL
 from .._parallel.runtime import MPI
 
 PROBLEMS = ("foodweb", "heat", "robertson", "akzo-nobel", "transistor", "hires", "distillation")

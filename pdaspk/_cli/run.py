@@ -13,7 +13,7 @@ from numba.core.event import install_timer
 
 from .. import Output, Result, Solver, SolverError, solve
 from .._io import report
-from .._linear.direct import SMALL
+from .._linear.packages import SMALL
 from .._parallel.runtime import MPI, PETSc
 from . import catalog
 from .arguments import finite_number, positive_integer, positive_number

@@ -4,21 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .. import _checks
 from .._checks import Array
 from .._control.causes import Cause
 from .._jacobian.assembly import Assembly
 from .._jacobian.jacobian import Jacobian
-from .._jacobian.patterns import Pattern
 from .._model.system import Linearization, System
-from .factors import MumpsFactors, SuperLUDistFactors, has_little_fill, lapack_choice, one_rank_factors
 from .interface import Factors, LinearSolver
 from .new_cj import NewCj
-from .pc import PARALLEL_PACKAGES, parallel_packages
-
-_SERIAL_PACKAGES = ("dense", "band", "superlu")
-# Tuned on the food web and the heat equation. Up to this size, no method is quicker than a sparse LU on one rank.
-SMALL = 2000
+from .packages import PackageChoice, check_package
 
 
 @dataclass(frozen=True)
@@ -32,12 +25,7 @@ class Direct:
     package: str | None = None
 
     def __post_init__(self) -> None:
-        _checks.choice("package", self.package, (None, *_SERIAL_PACKAGES, *PARALLEL_PACKAGES))
-        available = (*_SERIAL_PACKAGES, *parallel_packages())
-        if self.package not in (None, *available):
-            raise ValueError(
-                f"this PETSc was built without {self.package}; use one of {', '.join(available)}"
-            )
+        check_package(self.package)
 
     def _build(self, system: System) -> "DirectSolver":
         return DirectSolver(system, Jacobian(system), self.package)
@@ -48,12 +36,12 @@ class DirectSolver(LinearSolver):
     jacobian: Jacobian
 
     def __init__(self, system: System, jacobian: Jacobian, package: str | None = None) -> None:
-        self._system, self.jacobian, self._package = system, jacobian, package
+        self._system, self.jacobian, self.packages = system, jacobian, PackageChoice(system, package)
         self.description = "direct"
         self._factors: Factors | None = None
         self._assembly: Assembly | None = None  # that the factors were prepared for
         self._scales, self._new_cj = np.ones(system.space.n), NewCj(system)
-        self._is_factored = self._has_warned = False
+        self._is_factored = False
 
     def setup(self, point: Linearization, jacobian_suspect: bool = False) -> Cause | None:
         cause = self.jacobian.evaluate(point, jacobian_suspect) or self._factor()
@@ -108,24 +96,8 @@ class DirectSolver(LinearSolver):
             if self._factors is None or assembly is not self._assembly:
                 if self._factors is not None:
                     self._factors.destroy()
-                self._assembly, self._factors = assembly, self._choose(assembly.pattern)
+                self._assembly, self._factors = assembly, self.packages.factors(assembly.pattern)
                 self.description, self._solve = f"direct, {self._factors.description}", self._factors.solve
             values, has_rows = assembly.scaled(self.jacobian.rows.values, self._scales)
             is_regular = collective.all(has_rows) and collective.all(self._factors.factor(values))
         return None if is_regular else Cause.SINGULAR
-
-    def _choose(self, rows: Pattern) -> Factors:
-        system, package = self._system, self._package
-        is_serial = system.vector_comm.size == 1
-        is_large = package is None and system.space.size > SMALL
-        if is_large and not (is_serial and (lapack_choice(rows) or has_little_fill(rows))):
-            package = next(iter(parallel_packages()), None)
-            if package is None and not is_serial and not self._has_warned:
-                self._has_warned = True
-                system.collective.warn(
-                    "this PETSc has neither MUMPS nor SuperLU_DIST, so rank 0 factorises the Jacobian "
-                    "alone. For a solve that scales, use a PETSc with one of them, or linear=Krylov()"
-                )
-        if package in PARALLEL_PACKAGES:
-            return (MumpsFactors if package == "mumps" else SuperLUDistFactors)(system, rows)
-        return one_rank_factors(system, rows, package)

@@ -95,6 +95,9 @@ class Preconditioner:
     has_setup = True
     may_exceed = True  # P may be far larger than A in some direction, even when it is new.
     setup_cost = 20  # in Krylov iterations. Tuned on the food web.
+    apply_work = (
+        0.0  # entries of matrices that one `apply` reads, on all ranks together, as of the last set-up
+    )
     jacobian: Jacobian | None = None  # where A is stored, if anywhere
 
     def setup(self, point: Linearization, jacobian_suspect: bool = False) -> Cause | None:

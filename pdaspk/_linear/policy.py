@@ -6,11 +6,12 @@ from .._checks import Array
 from .._control.causes import Cause
 from .._jacobian.jacobian import Jacobian
 from .._model.system import Linearization, System
-from .direct import SMALL, Direct, DirectSolver
+from .direct import Direct, DirectSolver
 from .factors import NARROW_BAND
 from .interface import LinearSolver, NoPreconditioner
 from .krylov import Krylov, KrylovSolver
-from .preconditioners.choose import default_preconditioner
+from .packages import SMALL
+from .preconditioners.automatic import default_preconditioner
 
 # Tuned on the distillation train. With no grid the alternative is algebraic multigrid, which costs more than ours.
 _SMALL_WITHOUT_GRID = 10_000

@@ -5,8 +5,8 @@ from typing import Any
 from ..._jacobian.jacobian import Jacobian
 from ..._model.system import System
 from ..interface import NoPreconditioner, Preconditioner, Recipe
-from .grid import GridPreconditioner, JacobianCoefficients
-from .petsc import PetscPreconditioner, best_multigrid
+from .automatic import default_preconditioner
+from .petsc import PetscPreconditioner
 from .user import UserPreconditioner
 
 
@@ -30,10 +30,3 @@ def build_preconditioner(system: System, choice: Any) -> Preconditioner:
     if choice == "auto":
         return default_preconditioner(system, Jacobian(system))
     return PetscPreconditioner(system, Jacobian(system), choice)
-
-
-def default_preconditioner(system: System, jacobian: Jacobian) -> Preconditioner:
-    """Collective."""
-    if system.space.grid is not None:
-        return GridPreconditioner(system, JacobianCoefficients(system, jacobian), jacobian)
-    return PetscPreconditioner(system, jacobian, best_multigrid())

@@ -19,8 +19,8 @@ def check_preconditioner(choice: Any) -> None:
         )
 
 
-def build_preconditioner(system: System, choice: Any) -> Preconditioner:
-    """Collective."""
+def build_preconditioner(system: System, choice: Any, jacobian: Jacobian | None = None) -> Preconditioner:
+    """Collective. "auto" and PETSc's are built on `jacobian`, if there is one already."""
     if isinstance(choice, Recipe):
         return choice._build(system)
     if not isinstance(choice, str | None):
@@ -28,5 +28,5 @@ def build_preconditioner(system: System, choice: Any) -> Preconditioner:
     if choice in (None, "none"):
         return NoPreconditioner()
     if choice == "auto":
-        return default_preconditioner(system, Jacobian(system))
-    return PetscPreconditioner(system, Jacobian(system), choice)
+        return default_preconditioner(system, jacobian or Jacobian(system))
+    return PetscPreconditioner(system, jacobian or Jacobian(system), choice)

@@ -9,7 +9,9 @@ from .._checks import Indices
 from .._control.causes import Cause
 from .._jacobian.differences import differences_at
 from .._jacobian.jacobian import Jacobian
+from .._jacobian.patterns import Pattern
 from .._linear.interface import LinearSolver
+from .._linear.matching import match
 from .._model.system import Linearization, System
 
 # Chosen: a message names so many unknowns, of those with this share of a null vector's largest entry. Rank 0 looks
@@ -70,15 +72,14 @@ def _verdict(empty_rows: Indices, empty_columns: Indices) -> Any:
 
 
 def _diagnose(matrix: Any) -> Any:
-    from scipy.sparse.csgraph import maximum_bipartite_matching
-
     n = matrix.shape[0]
     empty_rows = np.flatnonzero(np.diff(matrix.indptr) == 0)
     empty_columns = np.flatnonzero(np.bincount(matrix.indices, minlength=n) == 0)
     if empty_rows.size or empty_columns.size:
         return _verdict(empty_rows, empty_columns)
-    partners = maximum_bipartite_matching(matrix, perm_type="column")
-    equations, unknowns = np.flatnonzero(partners < 0), np.setdiff1d(np.arange(n), partners)
+    partners, is_largest = match(Pattern(matrix.indptr, matrix.indices))
+    partners = partners if is_largest else np.arange(n)
+    equations, unknowns = np.setdiff1d(np.arange(n), partners), np.flatnonzero(partners < 0)
     kind = _STRUCTURAL if equations.size else "singular in its values, not its structure"
     if n <= _LARGEST_DECOMPOSED:
         dense = matrix.toarray()

@@ -4,6 +4,7 @@ import numpy as np
 
 from ..._checks import Array, Indices
 from ..._jacobian.patterns import Pattern
+from ..matching import match
 
 # Tuned on tests/linear/preconditioners. Entries that count as zero, and as small; the diagonal's head start; and the
 # factor by which a new order must raise the diagonal's product, since it means a new preconditioner.
@@ -43,8 +44,6 @@ def pair_up(rows: Pattern, values: Array, offset: int, order: Indices) -> Indice
 
 
 def _match(usable: Pattern) -> Indices:
-    from scipy.sparse.csgraph import maximum_bipartite_matching
-
-    equations = maximum_bipartite_matching(usable.square(), perm_type="row").astype(np.int64)
+    equations, _ = match(usable)
     equations[equations < 0] = np.setdiff1d(np.arange(len(equations)), equations)
     return equations

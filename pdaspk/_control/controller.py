@@ -70,14 +70,23 @@ class Controller:
         self._first, *self._others = sizes.items()
         self._alike = _ALIKE if rules.exact_clock else 0.0
 
-    def begin(self, state: StepState, origin: float, stop: float, has_multipliers: bool = False) -> Attempt:
+    def begin(
+        self,
+        state: StepState,
+        origin: float,
+        stop: float,
+        has_multipliers: bool = False,
+        may_leap: bool = True,
+    ) -> Attempt:
         """Go on towards `stop` with a fresh set-up, and keep `state` up to date from now on.
 
         `origin` is the last fresh start. `has_multipliers` says that differential unknowns are left out of the error
-        test, as at index 3.
+        test, as at index 3. At index 2, a leap at order 1 would leave the multipliers a large error.
         """
         self._state, self._has_multipliers = state, has_multipliers
         self._origin = origin if self._rules.exact_clock else 0.0
+        # After an action, short steps keep a small rebound from being missed.
+        self._may_leap = may_leap and self._rules.leave_cycles and self._origin == self._limits.start
         self._error_failures = self._corrector_failures = 0
         state.stop, state.setup_cj = stop, 0.0
         return self._plan()
@@ -191,7 +200,7 @@ class Controller:
 
     def _accept(self, estimates: ErrorEstimates) -> Verdict:
         state, attempt = self._state, self._attempt
-        order, growth = next_step(state, estimates, self._limits, self._rules, self._origin)
+        order, growth = next_step(state, estimates, self._limits, self._rules, self._may_leap)
         state.t, state.lag = attempt.t, attempt.lag
         state.spans, state.last_order = attempt.coefficients.spans, attempt.order
         state.order, state.h = order, attempt.h * growth

@@ -58,6 +58,7 @@ class Rules:
     seek_time_scale: bool = True  # For the first step, where y' shows none.
     keep_totals: bool = True  # that the equations conserve, in a search for a steady state
     allow_for_kinks: bool = True  # Raise the atol of an algebraic unknown that rests on an infinite slope.
+    seek_multipliers: bool = True  # Detect index 2; see _initial/multipliers.py.
 
 
 # Cited: DASKR's.
@@ -85,6 +86,7 @@ _DASPK = Rules(
     seek_time_scale=False,
     keep_totals=False,
     allow_for_kinks=False,
+    seek_multipliers=False,
 )
 PRESETS = {
     "default": Rules(),

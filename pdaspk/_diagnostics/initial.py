@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from .._checks import Array
+from .._checks import Array, Mask
 from .._control.causes import Cause
-from .._jacobian.differences import differences_at
+from .._jacobian.differences import FiniteDifferences, differences_at
 from .._linear.interface import LinearSolver
 from .._model.system import Linearization, System
 from ..errors import HighIndexError, InitializationError, SolverError
@@ -32,6 +32,17 @@ def high_index_error(t: float, unknowns: str) -> SolverError:
         f"at t = {t:.10g} the system has an index above 1, and the values are not consistent: the "
         f"equations do not determine {unknowns} until some are differentiated. "
         "Use pdaspk.higher_index.initialize or pdaspk.higher_index.solve, or give a consistent y0 and yp0"
+    )
+
+
+def broken_constraint_error(at: FiniteDifferences, rows: Mask, weights: Array) -> SolverError:
+    """Each of the `rows` is judged by its response to a change of one tolerance."""
+    at.evaluate()
+    scores = at.residual * rows / np.maximum(at.response(weights), math.ulp(0.0))
+    return HighIndexError(
+        f"at t = {at.t:.10g} the system has index 2, and y0 breaks its constraints, most of all in the equations of "
+        f"{worst(at.system, scores, at.residual, ' (by {:.3g})')}. Give a y0 that satisfies them, or let "
+        "initial=pdaspk.Initial(project=True) move it there, as an impulse of the multipliers would"
     )
 
 

@@ -9,6 +9,7 @@ from .._control.causes import Cause
 from .._control.rules import NEWTON_TOLERANCE
 from .._diagnostics.evidence import of_high_index, worst
 from .._diagnostics.initial import (
+    broken_constraint_error,
     high_index_error,
     inconsistent_error,
     not_found_error,
@@ -19,8 +20,10 @@ from .._jacobian.differences import FiniteDifferences
 from ..errors import HighIndexError, InitializationError, SolverError
 from .derivatives import find_drift
 from .fallbacks import Fallbacks
+from .hidden import HiddenConstraints
 from .kinds import HeldSystem, ProjectedSystem, SteadySystem
 from .mass import Mass, classify_mass, nudged
+from .multipliers import Multipliers, find_multipliers, has_constraint_rows, is_plainly_regular
 from .newton import DampedNewton
 from .nudges import AT_ANY_SCALE, NEAR
 from .options import Initial
@@ -29,9 +32,10 @@ from .system import InitialSystem, Setting
 
 # Tuned on tests/initial. Values are exact if F is this share of its response to this relative change.
 _EXACT_SHARE, _EXACT_CHANGE = 1e-6, 1e-7
-_LOST = 0.05  # A projector that takes this much from a vector, in tolerances, has a null space.
 # Changes of y in the weighted norm: one that is mere rounding, and one too small for the first step to notice.
 _ROUNDING, _NEGLIGIBLE = 1e-6, 0.1
+_UNFELT = 1e-3  # and one too small for a multiplier to notice
+_PROBING_H_FACTOR = 0.1  # on the largest h of a search, to tell the index
 
 
 class Initializer:
@@ -45,6 +49,8 @@ class Initializer:
         self._setting, self._linear, self._span, self.mass = setting, setting.linear, setting.span, mass
         given = self._system.problem.algebraic
         self._given = None if given is None else given.ravel()
+        self._multipliers: Multipliers | None = None
+        self._is_index_known = not self._system.rules.seek_multipliers
 
     @np.errstate(all="ignore")  # Overflow at a point of our own choosing is handled, and no reason to warn.
     def run(self, initial: Initial, is_restart: bool = False) -> None:
@@ -55,6 +61,8 @@ class Initializer:
         with self._system.clock.phase("initial"):
             self._is_defined = differences.evaluate()
             if self._may_keep and self._is_defined and self._is_exact():
+                if self._system.rules.seek_multipliers:  # F = 0 says nothing of a hidden constraint.
+                    self._start_at_index_two(self._classify_mass())
                 return
             find = self._find_steady_state if initial.mode == "steady" else self._find_the_rest
             try:
@@ -74,6 +82,52 @@ class Initializer:
         with self._system.clock.phase("initial"):
             self._is_defined = self._differences.evaluate()
             return self._classify_mass().algebraic
+
+    @np.errstate(all="ignore")
+    def multipliers(self) -> Multipliers | None:
+        """If the system is of Hessenberg's form and index 2. It may spoil the set-up."""
+        if not self._is_index_known:
+            with self._system.clock.phase("initial"):
+                self._is_defined = self._differences.evaluate()
+                if self._is_defined:
+                    self._seek_multipliers(self._classify_mass())
+        return self._multipliers
+
+    def _seek_multipliers(self, mass: Mass) -> Multipliers | None:
+        system = self._system
+        if self._is_defined and not self._is_index_known:
+            self._is_index_known = True
+            if system.collective.any(mass.algebraic.any()) and system.collective.any((~mass.rows).any()):
+                equations = HeldSystem(self._differences, self._setting, mass)
+                point = equations.linearization(_PROBING_H_FACTOR * equations.largest_h)
+                del equations
+                with system.forgiving():
+                    self._multipliers = find_multipliers(system, self._linear, point, mass)
+        return self._multipliers
+
+    def _start_at_index_two(self, mass: Mass, is_last_resort: bool = False) -> bool:
+        """Say whether that is the index, and values were found. If not, they are as they were."""
+        if (multipliers := self._seek_multipliers(mass)) is None:
+            return False
+        at, norm = self._differences, self._system.norm
+        hidden = HiddenConstraints(at, self._setting, multipliers, self._initial)
+        equations, (y_guess, yp_guess) = hidden.equations, hidden.equations.guess
+        if hidden.solve() is not None:
+            equations.restore()
+            return False
+        weights = equations.own_weights()
+        jump = norm((at.y - y_guess) * ~mass.algebraic, weights)
+        if jump > 1 and not (self._initial.project or self._is_restart):
+            np.copyto(at.y, y_guess, where=~mass.algebraic)
+            error = broken_constraint_error(at, ~mass.rows, weights)
+            equations.restore()
+            raise error
+        if jump <= _UNFELT:
+            np.copyto(at.y, y_guess, where=~mass.algebraic)
+            slopes = norm((at.yp - yp_guess) * ~multipliers.mask, equations.slope_weights())
+            if self._may_keep and max(norm(at.y - y_guess, weights), slopes) <= 1:
+                at.y[:], at.yp[:] = y_guess, yp_guess
+        return True
 
     def _is_exact(self) -> bool:
         at = self._differences
@@ -118,9 +172,20 @@ class Initializer:
         """The paper's problem 1: keep the differential y."""
         if mass.is_linear:
             mass.settle_singularity(self._has_null_space)
+        is_sought = self._is_defined and self._system.rules.seek_multipliers
+        is_suspect = is_sought and (mass.is_singular or has_constraint_rows(self._differences, mass))
+        if is_suspect and self._start_at_index_two(mass):
+            return
         kind = ProjectedSystem if mass.is_singular else HeldSystem
         equations = kind(self._differences, self._setting, mass)
         cause = self._search(equations, equations.first_h, self._initial.step_sizes)
+        if is_sought and not is_suspect:
+            if cause is None and is_plainly_regular(self._system, self._linear, equations.point, mass):
+                self._is_index_known = True
+            elif self._start_at_index_two(mass):
+                return
+            elif cause is None:  # The test has spoilt the set-up.
+                equations.setup(equations.max_step(), False)
         if cause is not None:
             undetermined = self._of_high_index(equations) if self._is_defined else ""
             if undetermined and self._is_consistent_already(equations):
@@ -138,13 +203,12 @@ class Initializer:
         """Is dF/dy' singular even without its zero columns? Then a mask will not do."""
         if mass.is_diagonal or not self._is_defined:
             return False
-        equations = ProjectedSystem(nudged(self._differences, mass.algebraic), self._setting, mass)
-        vector = equations.differences.uneven(equations.weights * ~mass.algebraic)
-        kept = equations.project(vector) if equations.setup(equations.first_h, False) is None else None
-        if kept is None:
-            return False
-        is_lost = ~mass.algebraic & (np.abs(vector - kept) > _LOST * equations.weights)
-        return self._system.collective.any(is_lost.any())
+        rows, columns = self._system.collective.total(mass.rows.sum(), (~mass.algebraic).sum())
+        if rows < columns:
+            return True
+        return ProjectedSystem(
+            nudged(self._differences, mass.algebraic), self._setting, mass
+        ).has_null_space()
 
     def _search(self, equations: InitialSystem, h: float, step_sizes: int) -> Cause | None:
         """After a failure, the values are the guess again."""

@@ -1,18 +1,25 @@
 """The kinds of initial-value problem: what is given, and how a Newton vector changes the rest."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
 
 from .._checks import Array
 from .._control.causes import Cause
+from .._jacobian.differences import FiniteDifferences
 from .._model.system import Linearization
-from .system import InitialSystem
+from .multipliers import Multipliers, least_share
+from .system import InitialSystem, Setting
 
 # Tuned on the transistor amplifier: a projector needs a smaller h, and close solves.
 _PROJECTOR_H_FACTOR, _PROJECTION_ACCURACY = 1e-2, 1e-6
+# Tuned on tests/initial. A vector loses this many tolerances to a null space, and M sees less than this share of that.
+# To tell, h is cut by this factor, so often at most.
+_LOST, _UNSEEN, _SHORTER, _SHORTER_STEPS = 0.05, 1e-3, 1e-3, 6
 # Tuned on the food web's steady state: cj for a preconditioner that fails at 0, as multiples of the fastest rate.
 SHIFTS = (0.3, 3.0)
+_IMPULSE_H_FACTOR = 1e-3  # Tuned on tests/index_two: each iteration leaves about h times the fastest rate.
 
 
 class HeldSystem(InitialSystem):
@@ -67,11 +74,67 @@ class ProjectedSystem(InitialSystem):
         is_solved = self.linear.solve_closely(_PROJECTION_ACCURACY, self.point, image, kept)
         return size * kept if is_solved else None
 
+    def has_null_space(self) -> bool:
+        """Whether the projector takes something from a vector, however small h is, and M sees nothing of that.
+
+        It takes the modes that are faster than 1 / h too, and those may be far faster than any one equation shows.
+        """
+        at, is_differential, h = self.differences, ~self.algebraic, self.first_h
+        vector, last = at.uneven(self.weights * is_differential), math.inf
+        for _ in range(_SHORTER_STEPS):
+            kept = self.project(vector) if self.setup(h, False) is None else None
+            if kept is None:
+                return False
+            lost = (vector - kept) * is_differential
+            size = self._largest(lost, self.weights)
+            if size <= _LOST:
+                return False
+            response = at.response(None, self.weights / h)
+            if size > last / 2 and self._largest(at.change(None, lost / h), response) < _UNSEEN * size:
+                return True
+            h, last = h * _SHORTER, size
+        return False
+
+    def _largest(self, values: Array, scales: Array) -> float:
+        shares = np.abs(values[scales > 0] / scales[scales > 0])
+        return self.system.collective.largest(float(shares.max(initial=0.0)))
+
     def _share_out(self) -> bool:
         kept = self.project(self.step)
         if kept is not None:
             self._kept = kept
         return kept is not None
+
+
+class ImpulseSystem(InitialSystem):
+    """A backward Euler step from the guess, with t frozen, and so short that only the multipliers can move y."""
+
+    _h_factor, _allowance = _IMPULSE_H_FACTOR, np.zeros(1)
+
+    def __init__(self, differences: FiniteDifferences, setting: Setting, multipliers: Multipliers) -> None:
+        super().__init__(differences, setting, multipliers.mass)
+        # Factors need no balanced weights, and shorter differences suit equations that are nonlinear in a multiplier.
+        share = least_share(self.system, self.y, self.weights) if self.linear.is_direct else 1.0
+        self._allowance = share * multipliers.allowance(1 / self.largest_h)
+        self.update_weights()
+
+    def y_step(self) -> Array:
+        return self.step
+
+    def yp_step(self) -> Array:
+        return self.point.cj * self.step
+
+    def max_step(self) -> float:
+        return self.largest_h
+
+    def update_weights(self) -> None:
+        super().update_weights()
+        self._own = self.weights.copy()
+        self.weights += self._allowance
+
+    def own_weights(self) -> Array:
+        """Without the multipliers' allowance."""
+        return self._own
 
 
 class SteadySystem(InitialSystem):

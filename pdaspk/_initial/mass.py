@@ -59,7 +59,7 @@ def classify_mass(at: FiniteDifferences, known: Mass | None, given: Mask | None)
             "the residual uses y' of an unknown that `algebraic` lists, so that list is ignored for initial values"
         )
     algebraic = ~rows if is_diagonal else ~_columns_used(at, rows, _moderate(at))
-    for size in (*_huge(at), None):
+    for size in (*huge_changes(at), None):
         hidden = _rows_using(at, algebraic)
         if not collective.any(hidden.any()):
             break
@@ -72,7 +72,7 @@ def classify_mass(at: FiniteDifferences, known: Mass | None, given: Mask | None)
     return Mass(algebraic, rows, is_diagonal, is_linear)
 
 
-def _huge(at: FiniteDifferences) -> tuple[float, float]:
+def huge_changes(at: FiniteDifferences) -> tuple[float, float]:
     largest = at.collective.largest(float(np.abs(at.residual).max(initial=0.0)))
     size = min(max(_HUGE, _BEYOND_RESIDUAL * largest), _LARGEST)
     return size, -size
@@ -116,7 +116,7 @@ def _rows_using(at: FiniteDifferences, candidates: Mask) -> Mask:
     rows = np.zeros_like(candidates)
     if at.collective.any(candidates.any()):
         at = nudged(at, candidates)
-        for size in _huge(at):
+        for size in huge_changes(at):
             rows |= at.change(None, at.uneven(size * candidates)) != 0
     return rows
 

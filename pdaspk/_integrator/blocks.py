@@ -11,6 +11,7 @@ from .._layout.vectors import Vectors
 from .._model.system import Linearization, System
 from .._model.tolerances import Tolerances
 from . import kernels
+from .allowance import Allowance
 from .history import History
 from .options import Options
 
@@ -46,6 +47,7 @@ class StateBlock(Block):
         super().__init__("state", space.size, history, correction)
         self._system, self.tolerances = system, options.tolerances
         self.tested: Mask | bool = True  # which unknowns the error test looks at
+        self.allowance: Allowance | None = None  # for multipliers
         self.point = Linearization(options.start, self._y, self._yp, 0.0, self._residual, self._weights, 0.0)
 
     def use_tolerances(self, tolerances: Tolerances) -> None:
@@ -53,6 +55,9 @@ class StateBlock(Block):
 
     def leave_untested(self, untested: Mask) -> None:
         self.tested = ~untested
+
+    def allow_for(self, allowance: Allowance | None) -> None:
+        self.allowance = allowance
 
     def last_accepted(self) -> Linearization:
         """In arrays of its own, with the last attempt's cj and no residual yet."""
@@ -79,6 +84,8 @@ class StateBlock(Block):
             self.history.phi, attempt.order, planned.value, planned.slope,
             tolerances.rtol, tolerances.atol, self._y, self._yp, self._weights,
         )  # fmt: skip
+        if self.allowance:
+            self.allowance.widen(self._weights, planned.cj)
 
     def correct(self, point: Linearization, update: Array, norms: Norms) -> None:
         norms["update"], norms[self.name] = kernels.correct(

@@ -23,6 +23,13 @@ def first_step_size(at: FiniteDifferences, weights: Array, slope: float, span: f
         return abs(_quiet_time(at, weights, math.copysign(h, span))) if at.evaluate() else h
 
 
+def first_step_with_multipliers(at: FiniteDifferences, weights: Array, span: float) -> float:
+    """Collective. A multiplier's error grows with h, and its rounding with 1 / h. So the tangent's error decides."""
+    h = at.system.rules.first_step_share * span
+    with at.system.forgiving():
+        return abs(_quiet_time(at, weights, h) if at.evaluate() else h)
+
+
 def _quiet_time(at: FiniteDifferences, weights: Array, longest: float) -> float:
     """The time for which the tangent satisfies the equations within the tolerances.
 

@@ -5,6 +5,8 @@ import copy
 import math
 from collections.abc import Sequence
 
+import numpy as np
+
 from .._checks import Array
 from .._control.causes import Cause
 from .._control.roots import Root
@@ -12,6 +14,7 @@ from .._control.step_state import first_step
 from .._diagnostics.evidence import preface
 from .._initial.initializer import Initializer
 from .._initial.mass import Mass
+from .._initial.multipliers import Multipliers
 from .._initial.options import Initial
 from .._initial.system import Setting
 from .._jacobian.differences import FiniteDifferences
@@ -20,8 +23,9 @@ from .._model.system import System
 from .._result import Occurrence
 from ..errors import CallbackError, HighIndexError, InitializationError, WriteError
 from .advice import Advice
+from .allowance import Allowance
 from .blocks import Block, StateBlock
-from .first_step import first_step_size
+from .first_step import first_step_size, first_step_with_multipliers
 from .history import History
 from .locator import EventLocator
 from .options import Options
@@ -48,6 +52,7 @@ class Integrator:
         # The events come last, because an action changes the history that the others read.
         self.monitors = [*monitors, self._locator] if self._locator else list(monitors)
         self._mass: Mass | None = None
+        self._multipliers: Multipliers | None = None
         self._stepper: Stepper | None = None
 
     @property
@@ -67,7 +72,8 @@ class Integrator:
         self._open_segment(t, t)
         try:
             self.system.verify(t, y, yp)
-            self._start_from(t, y, yp, self.options.initial, is_restart=False)
+            self._find_start(t, y, yp, self.options.initial, is_restart=False)
+            self._start_from(t, y, yp)
             self.state.search = self._locator.watch(self.history.last, t) if self._locator else None
         except CallbackError as error:
             preface(error, f"at the start, t = {t:.10g}")
@@ -91,6 +97,7 @@ class Integrator:
         self.system.note_noise(False)
         # A history that ends on a breakpoint belongs to the segment before it.
         self._open_segment(state.origin, math.nextafter(step.t, -step.h * math.inf) if step.h else step.t)
+        self._find_start(step.t, *step.at(step.t), None, is_restart=True)
         self._plan_steps(step.t, *step.at(step.t))
         if self._locator and state.search and len(state.search.sides.values) == len(options.events):
             self._locator.resume(state.search)
@@ -158,7 +165,8 @@ class Integrator:
         acted = locator.functions.at(t, y, yp) if locator and root else []
         self._open_segment(t, t)
         try:
-            self._start_from(t, y, yp, Initial(), is_restart=True)
+            self._find_start(t, y, yp, Initial(), is_restart=True)
+            self._start_from(t, y, yp)
         except (InitializationError, HighIndexError) as error:
             preface(error, f"after {'an event' if root else 'a breakpoint'}")
             raise
@@ -223,14 +231,14 @@ class Integrator:
         """Start afresh with other tolerances, or raise the error that explains the failure."""
         options, t = self.options, self.history.last.t
         if tolerances := self._recovery.allow_for_kinks(self._initializer):
-            self._start_from(t, *self.history.last.at(t), None, is_restart=True)
+            self._start_from(t, *self.history.last.at(t))
             self.stepper.state.use_tolerances(tolerances)
             return
         is_initialised = options.initial is not None or self.state.origin != options.start
         kind, text = self._advice.diagnosis().explain(cause, options.start, self._span(), is_initialised)
         if (consistent := self._recovery.consistent_state(cause, self._initializer)) is None:
             raise kind(text)
-        self._start_from(t, *consistent, None, is_restart=True)
+        self._start_from(t, *consistent)
 
     def _may_stand(self, target: float) -> bool:
         """Confirm the last step if anything will come of it, or else retract it."""
@@ -252,12 +260,15 @@ class Integrator:
         for monitor in self.monitors:
             monitor.retracted(self, self.history.last)
 
-    def _start_from(self, t: float, y: Array, yp: Array, initial: Initial | None, is_restart: bool) -> None:
+    def _find_start(self, t: float, y: Array, yp: Array, initial: Initial | None, is_restart: bool) -> None:
+        """Make the values consistent if so asked, and find the multipliers if steps follow."""
+        initializer, has_steps = self._initializer(t, y, yp), (self._stop - t) * self.options.direction > 0
         if initial is not None:
-            initializer = self._initializer(t, y, yp)
             initializer.run(initial, is_restart)
-            self._mass = initializer.mass
-            del initializer  # The steps can use its memory.
+        self._multipliers = initializer.multipliers() if has_steps else None
+        self._mass = initializer.mass
+
+    def _start_from(self, t: float, y: Array, yp: Array) -> None:
         self.stepper.restart(t, y, yp)
         self.state.control = None
         self._plan_steps(t, y, yp)
@@ -273,13 +284,26 @@ class Integrator:
             untested = algebraic if isinstance(untested, str) else untested
             block.leave_untested(untested)
             has_multipliers = self.system.collective.any((untested & ~algebraic).any())
+        block.allow_for(self._allowance(y))
         if state.control is None:
-            at, slope = FiniteDifferences(self.system, t, y, yp), block.slope()
-            h = self.options.limits.first_step or first_step_size(
-                at, block.point.weights, slope, self._stop - t
+            h = self.options.limits.first_step or self._first_step_size(
+                FiniteDifferences(self.system, t, y, yp)
             )
             state.control = first_step(t, self._stop, h, self.system.rules)
         self.stepper.begin(state.control, state.origin, self._stop, has_multipliers)
+
+    def _allowance(self, y: Array) -> Allowance | None:
+        if self._multipliers is None:
+            return None
+        weights = self.stepper.state.tolerances.weights(y, np.empty_like(y))
+        return Allowance(self.system, self.linear, self._multipliers, y, weights, not self.history.last.h)
+
+    def _first_step_size(self, at: FiniteDifferences) -> float:
+        block, span = self.stepper.state, self._stop - at.t
+        slope = block.slope()
+        if block.allowance:
+            return first_step_with_multipliers(at, block.allowance.share * block.point.weights, span)
+        return first_step_size(at, block.point.weights, slope, span)
 
     def _open_segment(self, origin: float, t: float) -> None:
         segment = segment_after(t, self.options)

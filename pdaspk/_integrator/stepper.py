@@ -3,6 +3,8 @@
 from collections.abc import Callable, Sequence
 from enum import Enum, auto
 
+import numpy as np
+
 from .._checks import Array
 from .._control.causes import Cause, Fit
 from .._control.controller import Attempt, Controller, Question, Verdict
@@ -84,6 +86,8 @@ class Stepper:
             if verdict.is_accepted:
                 self._accept(attempt, verdict)
                 return None
+            if failure and self.state.allowance:
+                self.state.allowance.after_failure(self.point, self.state.correction)
             stats.error_test_failures += failure is Cause.ERROR_TEST
             stats.newton_failures += failure not in _NOT_NEWTONS
             if evidence and evidence.must_retract():
@@ -120,7 +124,9 @@ class Stepper:
             block.correct(self.point, update, self.norms)
 
     def _plan(self, control: StepState) -> None:
-        attempt = self._controller.begin(control, *self._segment, self._has_multipliers)
+        attempt = self._controller.begin(
+            control, *self._segment, self._has_multipliers, self.state.allowance is None
+        )
         self.attempt, self._obstacle = self._system.collective.broadcast(attempt), None
 
     def _try(self, attempt: Attempt) -> Verdict:
@@ -136,6 +142,9 @@ class Stepper:
     def _accept(self, attempt: Attempt, verdict: Verdict) -> None:
         for block in self.blocks:
             block.history.accept(attempt, block.correction)
+        if allowance := self.state.allowance:
+            own = self.state.tolerances.weights(self.point.y, np.empty_like(self.point.y))
+            allowance.after_step(self.point, self.state.correction, own)
         self._system.stats.steps += 1
         self.taken, self.steps_ahead = attempt, verdict.steps_ahead
         if self._is_probed and self._evidence:

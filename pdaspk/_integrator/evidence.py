@@ -110,15 +110,13 @@ class Evidence:
             self.fit = Fit.GOOD if equations_hold(self._system, final) else Fit.HIDING
             if self.fit is Fit.GOOD:
                 self._probe.lengthen()
-        elif (
-            self.fit <= Fit.GOOD
-            and self._trust < _LONGEST_INTERVAL
-            and not equations_hold(self._system, final)
-        ):
-            self.fit = (
-                Fit.HIDING
-            )  # Since a retraction, the model is known to have bends that a slope does not show.
+        elif self.fit <= Fit.GOOD and self._has_bends() and not equations_hold(self._system, final):
+            self.fit = Fit.HIDING
         return self.fit
+
+    def _has_bends(self) -> bool:
+        """That a slope does not show: known from a recent retraction, or from a kink."""
+        return self._trust < _LONGEST_INTERVAL or self._system.has_kinks
 
     def _probe_old_matrix(self, point: Linearization) -> Cause | None:
         self.fit = self._examine(point)
@@ -127,7 +125,7 @@ class Evidence:
             self.fit = Fit.DRIFTED
         if self.fit >= Fit.REVERSED:
             return Cause.OTHER_BRANCH if self.fit is Fit.REVERSED else Cause.BRANCHES_MEET
-        if self.fit <= Fit.GOOD and self._trust >= _LONGEST_INTERVAL:
+        if self.fit <= Fit.GOOD and not self._has_bends():
             self.confirm(is_routine=True)
         return Cause.UNSOLVED if self.must_retract() else None
 

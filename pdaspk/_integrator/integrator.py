@@ -233,6 +233,7 @@ class Integrator:
         if tolerances := self._recovery.allow_for_kinks(self._initializer):
             self._start_from(t, *self.history.last.at(t))
             self.stepper.state.use_tolerances(tolerances)
+            self.system.note_kinks(True)
             return
         is_initialised = options.initial is not None or self.state.origin != options.start
         kind, text = self._advice.diagnosis().explain(cause, options.start, self._span(), is_initialised)

@@ -41,6 +41,7 @@ class Recovery:
     def begin(self) -> None:
         """With each fresh start, kinks are forgotten."""
         self._block.use_tolerances(self._tolerances)
+        self._system.note_kinks(False)
         self._earlier_failures, self._next_search = self._failures(), float(_FIRST_SEARCH)
         self._first_order_steps = 0
 
@@ -70,6 +71,7 @@ class Recovery:
             )
         tolerances = copy.copy(self._block.tolerances)
         tolerances.raise_atol(errors)
+        system.note_kinks(True)
         self._block.use_tolerances(tolerances)
         return tolerances
 

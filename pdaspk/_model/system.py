@@ -62,6 +62,7 @@ class System:
         self.vector_comm = self.collective.comm if space.distributed else MPI.COMM_SELF
         self.stats, self.clock = Stats(), Clock()
         self.is_noisy = False  # The residual is known to have no more than single precision.
+        self.has_kinks = False  # The solution has met an infinite slope since the last fresh start.
         self.local = np.zeros((2, space.n_local))
         self.seen = (read_only(self.local[0], space.local_shape), read_only(self.local[1], space.local_shape))
         # The user may assign another residual at any time.
@@ -80,6 +81,9 @@ class System:
 
     def note_noise(self, is_noisy: bool) -> None:
         self.is_noisy = is_noisy
+
+    def note_kinks(self, has_kinks: bool) -> None:
+        self.has_kinks = has_kinks
 
     def confine(self, first: float, last: float) -> None:
         """Let the user's code see only times between these, which keeps it on its side of a breakpoint."""

@@ -29,3 +29,12 @@ def test_the_known_solution_solves_the_equations_and_a_wrong_one_is_seen(seed):
 def test_none_is_wrong():
     table = run_job(None, HUNTING / "hunt.py", "--worker", "/dev/stdout", "0", "16", "1", "--no-peer").stdout
     assert table.count('"right"') > 30 and '"wrong"' not in table
+
+
+def test_a_flow_does_not_drift_backwards_through_a_one_way_kink():
+    """The preconditioner, made on the kink, hid the flow's equation even when it was new."""
+    from mpi4py import MPI
+    from solvers import ours
+
+    model = Model(101918)
+    assert model.excess(ours(model, 1e-9, 1e-11, MPI.COMM_SELF), 1e-9, 1e-11) <= 1

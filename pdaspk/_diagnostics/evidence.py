@@ -15,6 +15,9 @@ _NAMED, _WORTH_NAMING = 3, 0.01
 # Derived: when h falls a hundredfold, A^-1 grows a hundredfold at index 2, and not at all at index 1.
 # The threshold lies between, and the solves need only be accurate enough to tell.
 _SHRINK, _HIGH_INDEX_GROWTH, _ACCURACY = 1e-2, 20.0, 1e-3
+MOST_DIFFERENTIATED = (
+    300  # Chosen: the most unknowns for `pdaspk.higher_index`, whose cost grows as their cube.
+)
 
 
 def worst(system: System, scores: Array, values: Array | None = None, form: str = " = {:.3g}") -> str:
@@ -51,6 +54,11 @@ def of_high_index(system: System, linear: LinearSolver, point: Linearization, ja
             sizes.append(system.norm(response, point.weights))
     is_high = len(sizes) == 2 and sizes[1] > _HIGH_INDEX_GROWTH * sizes[0]
     return worst(system, response / point.weights) if is_high else ""
+
+
+def suits_higher_index(system: System) -> bool:
+    """Whether `pdaspk.higher_index` takes a problem of this size and layout."""
+    return system.problem.layout is None and system.space.size <= MOST_DIFFERENTIATED
 
 
 def preface(error: Exception, where: str) -> None:

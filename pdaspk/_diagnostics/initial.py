@@ -10,7 +10,7 @@ from .._jacobian.differences import FiniteDifferences, differences_at
 from .._linear.interface import LinearSolver
 from .._model.system import Linearization, System
 from ..errors import HighIndexError, InitializationError, SolverError
-from .evidence import unset_entries, worst
+from .evidence import suits_higher_index, unset_entries, worst
 from .singularity import singularity
 
 _BETTER_GUESS = "Give a better guess in y0"
@@ -43,6 +43,7 @@ def broken_constraint_error(at: FiniteDifferences, rows: Mask, weights: Array) -
         f"at t = {at.t:.10g} the system has index 2, and y0 breaks its constraints, most of all in the equations of "
         f"{worst(at.system, scores, at.residual, ' (by {:.3g})')}. Give a y0 that satisfies them, or let "
         "initial=pdaspk.Initial(project=True) move it there, as an impulse of the multipliers would"
+        + (". Or use pdaspk.higher_index.initialize" if suits_higher_index(at.system) else "")
     )
 
 

@@ -18,7 +18,7 @@ from .._jacobian.differences import FiniteDifferences
 from .curve import Curve
 from .fallbacks import Fallbacks
 from .kinds import ImpulseSystem
-from .multipliers import Multipliers
+from .multipliers import Multipliers, far_move
 from .newton import DampedNewton
 from .options import Initial
 from .system import Setting
@@ -47,8 +47,7 @@ class HiddenConstraints:
         self._h, self._curve = math.copysign(self.equations.largest_h, self._span), Curve(at, self._span)
         # An equation with no derivative and no multiplier holds already, and 1 / h would magnify its rounding.
         with at.system.forgiving():
-            moves = at.uneven((1 + np.abs(at.y)) * self._mask)
-            self._is_open = multipliers.mass.rows | (at.change(moves) != 0)
+            self._is_open = multipliers.mass.rows | (at.change(far_move(at, self._mask)) != 0)
 
     def solve(self) -> Cause | None:
         at, equations, impulse = self._at, self.equations, self._impulse

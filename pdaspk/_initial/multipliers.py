@@ -13,8 +13,9 @@ from .._checks import Array, Mask
 from .._control.rules import ROUNDOFF, SINGLE_ROUNDOFF
 from .._jacobian.differences import FiniteDifferences, differences_at
 from .._linear.interface import LinearSolver
+from .._linear.planting import keep_signs
 from .._model.system import Linearization, System
-from .mass import Mass, huge_changes, nudged
+from .mass import Mass, nudged
 
 # Derived: at a hundredth of the fastest time scale, a multiplier responds by a hundred of its tolerances or more, so
 # one that responds by less than the first number is none. When h falls by the second, its response grows by as much,
@@ -53,14 +54,16 @@ def least_share(system: System, y: Array, weights: Array) -> float:
 
 
 def has_constraint_rows(at: FiniteDifferences, mass: Mass) -> bool:
-    """Whether some equation has neither a derivative nor an algebraic unknown in it. It takes three calls at most."""
-    is_bare = ~mass.rows
+    """Whether some equation shows neither a derivative nor an algebraic unknown. It takes one call at most."""
+    if at.collective.all(mass.rows.all()):
+        return False
     with at.system.forgiving():
-        for size in (1 + np.abs(at.y), *huge_changes(at)):
-            if not at.collective.any(is_bare.any()):
-                return False
-            is_bare &= at.change(at.uneven(size * mass.algebraic)) == 0
-    return at.collective.any(is_bare.any())
+        return at.collective.any((~mass.rows & (at.change(far_move(at, mass.algebraic)) == 0)).any())
+
+
+def far_move(at: FiniteDifferences, mask: Mask) -> Array:
+    """Away from zero, so that it breaks no sign constraint."""
+    return at.uneven(np.copysign(1 + np.abs(at.y), at.y) * mask)
 
 
 def is_plainly_regular(system: System, linear: LinearSolver, point: Linearization, mass: Mass) -> bool:
@@ -119,5 +122,6 @@ def _largest_response(
 def _forces(at: FiniteDifferences, cj: float, mass: Mass, sizes: Array, seed: int) -> Array:
     """What an error in the differential unknowns does to their equations. The first has one sign, so it adds up."""
     error = (at.scatter.signed(seed) if seed else at.uneven(1.0)) * sizes * ~mass.algebraic / 2
+    keep_signs(at.y, error)
     forces: Array = at.change(None, cj * error) + np.nan_to_num(at.change(error), posinf=0.0, neginf=0.0)
     return forces * mass.rows

@@ -61,6 +61,5 @@ if __name__ == "__main__":
     size, dimensions, *_ = [*map(int, sys.argv[1:] or [32]), 2]
     problem, span, error = build(size, dimensions)
     result = pdaspk.solve(problem, span)
-    report(
-        result, error(result), bound=1e-5 + (0.02 if dimensions == 2 else 1) / size**2
-    )  # The mesh's error.
+    # The mesh's error. In a duct's corners, that of the pressure is only of first order.
+    report(result, error(result), bound=1e-5 + (0.02 / size**2 if dimensions == 2 else 0.2 / size))

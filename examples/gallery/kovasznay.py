@@ -39,7 +39,7 @@ def traction(test: NDArray, at: dict) -> NDArray:
 
 def sample(basis: skfem.Basis, piece: Piece, axis: int | None, width: int) -> scipy.sparse.csr_matrix:
     """The matrix that takes y to u and v, or their derivatives along an axis, at the piece's quadrature points."""
-    shapes = np.array([phi.value if axis is None else phi.grad[:, axis] for (phi,) in basis.basis])
+    shapes = np.array([phi if axis is None else phi.grad[:, axis] for (phi,) in basis.basis])
     shapes = shapes[:, :, piece.elements]  # By shape function, component, element and point.
     rows = np.arange(shapes[0].size).reshape(shapes[0].shape)
     rows, columns = np.broadcast_arrays(rows, basis.element_dofs[:, None, piece.elements, None])

@@ -29,8 +29,8 @@ def reference(size: int, dimensions: int) -> NDArray:
     """The last u. Each mode is a damped oscillator."""
     inside = np.linspace(0, 1, size)[1:-1]
     k2 = sum(np.ix_(*[(2 * (size - 1) * np.sin(np.pi / 2 * inside)) ** 2] * dimensions))
-    slow, fast = (-DAMPING / 2 + sign * np.emath.sqrt(DAMPING**2 / 4 - k2) for sign in (1, -1))
-    left = ((fast * np.exp(slow * END) - slow * np.exp(fast * END)) / (fast - slow)).real
+    decay, phase = DAMPING * END / 2, END * np.emath.sqrt(k2 - DAMPING**2 / 4)
+    left = np.exp(-decay) * (np.cos(phase) + decay * np.sinc(phase / np.pi)).real
     return np.pad(
         scipy.fft.idstn(scipy.fft.dstn(press(np.ix_(*[inside] * dimensions)), 1) * (1 - left) / k2, 1), 1
     )

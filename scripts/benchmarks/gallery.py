@@ -11,6 +11,7 @@ import multiprocessing
 import signal
 import statistics
 import sys
+import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
@@ -47,7 +48,7 @@ CHOICES = [
 ]
 TARGET = 1.5
 # Chosen. The default's limit in seconds; a choice's, as a multiple of the default's time; and the seconds beyond a
-# limit after which a step that is still under way ends its process.
+# limit after which a solve that has not called the residual, and so cannot be told to stop, ends its process.
 PATIENCE, MARGIN, GRACE = 60.0, 1.2, 1.0
 
 
@@ -81,15 +82,22 @@ def measure(name: str, choice: tuple[str, ...], limit: float) -> Run:
     signal.setitimer(signal.ITIMER_REAL, 2 * PATIENCE)  # Kernels may have to be compiled.
     warm_up(name, SIZES[name] // 3)
     problem, span, error = build(name, SIZES[name])
+    residual, deadline = problem.residual, time.perf_counter() + limit
+
+    @functools.wraps(residual)
+    def impatient(*arguments: Any) -> Any:
+        if time.perf_counter() > deadline:
+            raise TimeoutError
+        return residual(*arguments)
+
+    problem.residual = impatient
     signal.setitimer(signal.ITIMER_REAL, limit + GRACE)
     try:
-        linear = getattr(pdaspk, choice[0])(*choice[1:]) if choice else None
-        with pdaspk.Solver(problem, span, linear=linear) as solver:
-            while solver.status == "running":
-                solver.step()
-                if solver.stats.seconds["total"] > limit:
-                    return {"seconds": math.inf, "linear": f"over {limit:.3g} s"}
-            result = solver.result()
+        result = pdaspk.solve(
+            problem, span, linear=getattr(pdaspk, choice[0])(*choice[1:]) if choice else None
+        )
+    except TimeoutError:
+        return {"seconds": math.inf, "linear": f"over {limit:.3g} s"}
     except (pdaspk.SolverError, ValueError, MemoryError) as failure:  # A package may be missing, or unfit.
         return {"seconds": math.inf, "linear": type(failure).__name__}
     finally:

@@ -24,6 +24,8 @@ _ROUGH_RATE_FACTOR = 0.5
 _CLOCK_ERROR = 1e-12  # Chosen: the share of a step by which t may be rounded unheeded, below any useful rtol.
 # Derived: down an exponential the first rate is 1/e however far the root is, and down a parabola 1/4.
 _SHARP_BEND = 0.2
+# Tuned on tests/index_two: what Newton's method leaves in a constraint returns in the multipliers, divided by h.
+_INDEX_TWO_STRICTER = 0.03
 _HOPELESS = (Cause.ZERO_WEIGHT, Cause.TOLERANCE, Cause.BRANCHES_MEET)
 
 
@@ -76,17 +78,17 @@ class Controller:
         origin: float,
         stop: float,
         has_multipliers: bool = False,
-        may_leap: bool = True,
+        is_index_two: bool = False,
     ) -> Attempt:
         """Go on towards `stop` with a fresh set-up, and keep `state` up to date from now on.
 
         `origin` is the last fresh start. `has_multipliers` says that differential unknowns are left out of the error
-        test, as at index 3. At index 2, a leap at order 1 would leave the multipliers a large error.
+        test, as at index 3. If `is_index_two`, order 1 is shunned, since it leaves the multipliers half their digits.
         """
         self._state, self._has_multipliers = state, has_multipliers
         self._origin = origin if self._rules.exact_clock else 0.0
-        # After an action, short steps keep a small rebound from being missed.
-        self._may_leap = may_leap and self._rules.leave_cycles and self._origin == self._limits.start
+        self._is_index_two = is_index_two
+        self._lowest_order = min(2 if is_index_two else 1, self._limits.max_order)
         self._error_failures = self._corrector_failures = 0
         state.stop, state.setup_cj = stop, 0.0
         return self._plan()
@@ -150,7 +152,7 @@ class Controller:
         """The same attempt, with a new set-up."""
         state = self._state
         state.setup_cj, state.rate_factor = state.cj, UNKNOWN_RATE
-        plan = NewtonPlan(True, jacobian_suspect, UNKNOWN_RATE, newton_tolerance(state))
+        plan = NewtonPlan(True, jacobian_suspect, UNKNOWN_RATE, self._newton_tolerance())
         self._attempt = replace(self._attempt, newton=plan)
         return Verdict(False, self._attempt)
 
@@ -200,7 +202,9 @@ class Controller:
 
     def _accept(self, estimates: ErrorEstimates) -> Verdict:
         state, attempt = self._state, self._attempt
-        order, growth = next_step(state, estimates, self._limits, self._rules, self._may_leap)
+        order, growth = next_step(state, estimates, self._limits, self._rules, self._origin)
+        if order < self._lowest_order:
+            order, growth = self._lowest_order, min(growth, 2.0)
         state.t, state.lag = attempt.t, attempt.lag
         state.spans, state.last_order = attempt.coefficients.spans, attempt.order
         state.order, state.h = order, attempt.h * growth
@@ -257,7 +261,10 @@ class Controller:
             # Only Newton's test watches the untested unknowns, so an old, fast rate must not excuse them.
             state.rate_factor = max(state.rate_factor, 1.0)
         state.cj = cj
-        return NewtonPlan(setup, self._corrector_failures > 0, state.rate_factor, newton_tolerance(state))
+        return NewtonPlan(setup, self._corrector_failures > 0, state.rate_factor, self._newton_tolerance())
+
+    def _newton_tolerance(self) -> float:
+        return newton_tolerance(self._state) * (_INDEX_TWO_STRICTER if self._is_index_two else 1.0)
 
     def _forgets_rate(self, cj: float) -> bool:
         state, rules, linear = self._state, self._rules, self._linear

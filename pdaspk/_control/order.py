@@ -93,12 +93,14 @@ class ErrorEstimates:
 
 
 def next_step(
-    state: StepState, estimates: ErrorEstimates, limits: Limits, rules: Rules, may_leap: bool
+    state: StepState, estimates: ErrorEstimates, limits: Limits, rules: Rules, origin: float
 ) -> tuple[int, float]:
     """The order, and the factor on the step size, after a success."""
     k, order = estimates.order, estimates.suggested
     may_rise, is_settled = order == k and k < limits.max_order, state.like_steps >= k + 2
-    if may_leap and state.starting and k == 1 and (leap := estimates.first_leap()) > 2:
+    # After an action, short steps keep a small rebound from being missed.
+    may_leap = state.starting and k == 1 and rules.leave_cycles and origin == limits.start
+    if may_leap and (leap := estimates.first_leap()) > 2:
         return 1, leap
     if state.starting and may_rise:
         return k + 1, 2.0

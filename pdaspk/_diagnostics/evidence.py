@@ -61,5 +61,11 @@ def suits_higher_index(system: System) -> bool:
     return system.problem.layout is None and system.space.size <= MOST_DIFFERENTIATED
 
 
+def high_index_remedy(system: System) -> str:
+    if suits_higher_index(system):
+        return "Use pdaspk.higher_index.solve, or differentiate the constraints yourself"
+    return "Differentiate the constraints yourself"
+
+
 def preface(error: Exception, where: str) -> None:
     error.args = (f"{where}, {error.args[0]}",)

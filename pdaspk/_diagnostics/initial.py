@@ -10,7 +10,7 @@ from .._jacobian.differences import FiniteDifferences, differences_at
 from .._linear.interface import LinearSolver
 from .._model.system import Linearization, System
 from ..errors import HighIndexError, InitializationError, SolverError
-from .evidence import suits_higher_index, unset_entries, worst
+from .evidence import high_index_remedy, suits_higher_index, unset_entries, worst
 from .singularity import singularity
 
 _BETTER_GUESS = "Give a better guess in y0"
@@ -27,11 +27,12 @@ _REASONS = {
 }
 
 
-def high_index_error(t: float, unknowns: str) -> SolverError:
+def high_index_error(system: System, t: float, unknowns: str) -> SolverError:
     return HighIndexError(
         f"at t = {t:.10g} the system has an index above 1, and the values are not consistent: the "
         f"equations do not determine {unknowns} until some are differentiated. "
-        "Use pdaspk.higher_index.initialize or pdaspk.higher_index.solve, or give a consistent y0 and yp0"
+        f"{high_index_remedy(system)}. Or give a consistent y0 and yp0, with the unknowns of higher index in "
+        "exclude_from_error"
     )
 
 

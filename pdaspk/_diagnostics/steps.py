@@ -13,7 +13,7 @@ from .._control.rules import BREAKPOINT_FLOATS, ROUNDING
 from .._jacobian.differences import differences_at
 from .._linear.interface import LinearSolver
 from .._model.system import Linearization, System
-from .evidence import of_high_index, unset_entries, worst
+from .evidence import high_index_remedy, of_high_index, unset_entries, worst
 from .noise import coarse_time, noisy_residual
 from .singularity import singularity
 
@@ -122,7 +122,7 @@ class FailureDiagnosis:
             return errors.HighIndexError, (
                 f"smaller steps do not help, because the index is above 1, or nearly so: "
                 f"{names} can be found only by differentiating equations. "
-                "Use pdaspk.higher_index.solve, or differentiate the constraints yourself. "
+                f"{high_index_remedy(system)}. "
                 "If that holds only here, as for q |q| = p at q = 0, add a small linear term"
             )
         if trouble:

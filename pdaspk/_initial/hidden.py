@@ -8,7 +8,6 @@ Three solves take turns, all with the integrator's matrix for a very small h:
 """
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
@@ -24,10 +23,10 @@ from .options import Initial
 from .system import Setting
 
 # Tuned on tests/index_two. So many rounds, each with so many of Newton's iterations, and those with so many halvings.
-_ROUNDS, _ITERATIONS, _HALVINGS = 6, 30, 40
-# An iteration that leaves more than this share calls for a set-up. A Krylov solve leaves the second.
+_ROUNDS, _ITERATIONS, _HALVINGS = 6, 50, 60
+# An iteration that leaves more than the first share calls for a set-up. A Krylov solve leaves the second.
 _SLOW_RATE, _FORCING = 0.25, 1e-4
-_SETTLED = 1e-3  # A round that moves y by less than this share of a tolerance is the last.
+_SETTLED = 1e-3  # Once the impulse has changed by less than this share of a tolerance, the round is the last.
 
 
 class HiddenConstraints:
@@ -37,108 +36,107 @@ class HiddenConstraints:
         self, at: FiniteDifferences, setting: Setting, multipliers: Multipliers, initial: Initial
     ) -> None:
         self._at, self._system, self._linear, self._initial = at, at.system, setting.linear, initial
-        self._mask, self._span = multipliers.mask, setting.span or 1.0
+        self._mask, span = multipliers.mask, setting.span or 1.0
         self.equations = ImpulseSystem(at, setting, multipliers)
-        self._impulse = ImpulseSystem(
-            FiniteDifferences(at.system, at.t, at.y.copy(), at.yp.copy(), at.residual.copy()),
-            setting,
-            multipliers,
-        )
-        self._h, self._curve = math.copysign(self.equations.largest_h, self._span), Curve(at, self._span)
-        # An equation with no derivative and no multiplier holds already, and 1 / h would magnify its rounding.
+        # The step has values of its own, in which the multipliers include the impulse.
+        kicked = FiniteDifferences(at.system, at.t, at.y.copy(), at.yp.copy(), at.residual.copy())
+        self._impulse = ImpulseSystem(kicked, setting, multipliers)
+        self._h = math.copysign(self.equations.largest_h, span)
+        self._curve = Curve(at, self.equations.own_weights(), span)
+        # An equation with no derivative and no multiplier holds after the step, and 1 / h would magnify its rounding.
         with at.system.forgiving():
             self._is_open = multipliers.mass.rows | (at.change(far_move(at, self._mask)) != 0)
+        self._suits_impulse = False  # The latest set-up was made for that step.
 
     def solve(self) -> Cause | None:
+        """What y' lacks moves y in the step too. That goes once y' is known, so there are two rounds at least."""
         at, equations, impulse = self._at, self.equations, self._impulse
-        if cause := self._project():
-            return cause
         for count in range(_ROUNDS):
+            impulse.yp[:] = at.yp + (impulse.y - impulse.guess[0]) / self._h
+            if cause := self._take_impulse():
+                return cause
             moved = self._system.norm((impulse.y - at.y) * ~self._mask, equations.weights)
             np.copyto(at.y, impulse.y, where=~self._mask)
-            if not equations.refresh():
-                return Cause.REFUSED
-            if cause := self._find_slopes():
+            if cause := self._find_slopes() or self._find_curvature():
                 return cause
-            if not self._find_curvature():
-                return Cause.LINEAR_SOLVE
             if count and moved <= _SETTLED:
                 break
-            if cause := self._project_again():
-                return cause
         return None if self._holds() else Cause.DIVERGED
 
-    def _project(self) -> Cause | None:
+    def _take_impulse(self) -> Cause | None:
         impulse, newton = self._impulse, DampedNewton(self._impulse, self._initial)
-        if not newton.converge():
+        if not impulse.refresh():
+            return Cause.REFUSED
+        if self._suits_impulse:
+            newton.polish()
+        elif not newton.converge():
             assert newton.cause is not None
             with self._system.forgiving():
                 fallbacks = Fallbacks(impulse, self._initial)
                 if not (self._initial.fallback and fallbacks.rescue(impulse.largest_h, newton.cause, 0.0)):
                     return newton.cause
+        self._suits_impulse = True
         return None
 
-    def _project_again(self) -> Cause | None:
-        """With a better y', the step moves y only as the constraints demand."""
-        impulse = self._impulse
-        impulse.yp[:] = self._at.yp + (impulse.y - impulse.guess[0]) / self._h
-        return self._project() if impulse.refresh() else Cause.REFUSED
-
     def _find_slopes(self) -> Cause | None:
-        """By Newton's method, with a new set-up whenever it is slow. It ends at the level of rounding."""
-        at, equations, mask = self._at, self.equations, self._mask
+        """By Newton's method, with a new set-up whenever it is slow."""
+        equations, is_fresh = self.equations, False
+        if not equations.refresh():
+            return Cause.REFUSED
         equations.update_weights()
         self._curve.choose_time(equations.own_weights(), equations.slope_weights())
-        self._point, is_fresh = replace(equations.linearization(abs(self._h))), False
         step = self._step()
         for _ in range(_ITERATIONS):
             if step is None:
                 return Cause.LINEAR_SOLVE
-            scales = np.where(mask, equations.own_weights(), abs(self._h) * equations.slope_weights())
-            size, start, length = self._system.norm(step, scales), (at.y.copy(), at.yp.copy()), 1.0
-            for _ in range(_HALVINGS):
-                at.y[:], at.yp[:] = (
-                    start[0] - length * step * mask,
-                    start[1] - length / self._h * step * ~mask,
-                )
-                if size <= 1 and equations.refresh():
-                    return None
-                following = self._step() if equations.refresh() else None
-                rate = math.inf if following is None else self._system.norm(following, scales) / size
-                if rate < 1 or not is_fresh or self._holds():
-                    break
-                length /= 2
-            if rate > _SLOW_RATE and self._holds():
+            equations.update_weights()
+            scales = np.where(self._mask, equations.own_weights(), abs(self._h) * equations.slope_weights())
+            if self._system.norm(step, scales) <= 1:
+                return None if self._move(step, self._at.y, self._at.yp) else Cause.REFUSED
+            step, rate = self._search_line(step, scales, _HALVINGS if is_fresh else 1)
+            if rate > _SLOW_RATE and self._holds():  # What is left is rounding.
                 return None
-            if not rate < 1:
-                at.y[:], at.yp[:] = start
-                equations.refresh()
-                if is_fresh:
-                    return Cause.DIVERGED
+            if is_fresh and not rate < 1:
+                break
             if is_fresh := rate > _SLOW_RATE:
-                equations.update_weights()
+                self._suits_impulse = False
                 if cause := equations.setup(abs(self._h), False):
                     return cause
-                following = self._step()
-            step = following
+                step = self._step()
         return Cause.DIVERGED
 
-    def _find_curvature(self) -> bool:
-        """These equations are linear. Nothing but the first predictor rests on them, so one solve a round will do."""
+    def _search_line(self, step: Array, scales: Array, tries: int) -> tuple[Array, float]:
+        """Go along `step` to where the next is shorter. Returns that, and the ratio; or else stays, with a ratio of 1."""
+        at, size = self._at, self._system.norm(step, scales)
+        y, yp = at.y.copy(), at.yp.copy()
+        for count in range(tries):
+            following = self._step() if self._move(step / 2**count, y, yp) else None
+            if following is not None and (rate := self._system.norm(following, scales) / size) < 1:
+                return following, rate
+        self._move(0 * step, y, yp)
+        return step, 1.0
+
+    def _move(self, step: Array, y: Array, yp: Array) -> bool:
+        """Say whether F is defined there."""
+        self._at.y[:], self._at.yp[:] = y - step * self._mask, yp - step * ~self._mask / self._h
+        return self.equations.refresh()
+
+    def _find_curvature(self) -> Cause | None:
+        """These equations are linear, and so one solve a round will do."""
         first, second = self._curve.derivatives()
         if (step := self._solve(first * self._is_open + self._h * second)) is None:
-            return False
+            return Cause.LINEAR_SOLVE
         self._at.yp[:] -= step * self._mask
-        self._curve.bend(-step / self._h * ~self._mask)
-        return self.equations.refresh()
+        self._curve.bend(-step * ~self._mask / self._h)
+        return None
 
     def _step(self) -> Array | None:
         return self._solve(self._at.residual * self._is_open + self._h * self._curve.derivatives()[0])
 
     def _solve(self, right_side: Array) -> Array | None:
         self._system.stats.newton += 1
-        step = np.empty_like(right_side)
-        return step if self._linear.solve_closely(_FORCING, self._point, right_side, step) else None
+        point, step = self.equations.linearization(abs(self._h)), np.empty_like(right_side)
+        return step if self._linear.solve_closely(_FORCING, point, right_side, step) else None
 
     def _holds(self) -> bool:
         """Whether F is as small as errors within the tolerances could make it."""

@@ -9,7 +9,6 @@ from .._control.causes import Cause
 from .._control.rules import NEWTON_TOLERANCE
 from .._diagnostics.evidence import of_high_index, worst
 from .._diagnostics.initial import (
-    broken_constraint_error,
     high_index_error,
     inconsistent_error,
     not_found_error,
@@ -20,10 +19,10 @@ from .._jacobian.differences import FiniteDifferences
 from ..errors import HighIndexError, InitializationError, SolverError
 from .derivatives import find_drift
 from .fallbacks import Fallbacks
-from .hidden import HiddenConstraints
+from .index_two import IndexTwo
 from .kinds import HeldSystem, ProjectedSystem, SteadySystem
 from .mass import Mass, classify_mass, nudged
-from .multipliers import Multipliers, find_multipliers, has_constraint_rows, is_plainly_regular
+from .multipliers import Multipliers, has_constraint_rows, is_plainly_regular
 from .newton import DampedNewton
 from .nudges import AT_ANY_SCALE, NEAR
 from .options import Initial
@@ -34,8 +33,6 @@ from .system import InitialSystem, Setting
 _EXACT_SHARE, _EXACT_CHANGE = 1e-6, 1e-7
 # Changes of y in the weighted norm: one that is mere rounding, and one too small for the first step to notice.
 _ROUNDING, _NEGLIGIBLE = 1e-6, 0.1
-_UNFELT = 1e-3  # and one too small for a multiplier to notice
-_PROBING_H_FACTOR = 0.1  # on the largest h of a search, to tell the index
 
 
 class Initializer:
@@ -49,8 +46,7 @@ class Initializer:
         self._setting, self._linear, self._span, self.mass = setting, setting.linear, setting.span, mass
         given = self._system.problem.algebraic
         self._given = None if given is None else given.ravel()
-        self._multipliers: Multipliers | None = None
-        self._is_index_known = not self._system.rules.seek_multipliers
+        self._index_two = IndexTwo(differences, setting)
 
     @np.errstate(all="ignore")  # Overflow at a point of our own choosing is handled, and no reason to warn.
     def run(self, initial: Initial, is_restart: bool = False) -> None:
@@ -61,7 +57,7 @@ class Initializer:
         with self._system.clock.phase("initial"):
             self._is_defined = differences.evaluate()
             if self._may_keep and self._is_defined and self._is_exact():
-                if self._system.rules.seek_multipliers:  # F = 0 says nothing of a hidden constraint.
+                if not self._index_two.is_decided:  # F = 0 says nothing of a hidden constraint.
                     self._start_at_index_two(self._classify_mass())
                 return
             find = self._find_steady_state if initial.mode == "steady" else self._find_the_rest
@@ -71,6 +67,7 @@ class Initializer:
                 if known is None or known is not self.mass or known.is_diagonal:
                     raise
                 self.mass = None  # The model may have changed unseen.
+                self._index_two.forget()
                 self._is_defined = differences.evaluate()
                 find(self._classify_mass())
 
@@ -86,48 +83,18 @@ class Initializer:
     @np.errstate(all="ignore")
     def multipliers(self) -> Multipliers | None:
         """If the system is of Hessenberg's form and index 2. It may spoil the set-up."""
-        if not self._is_index_known:
+        if not self._index_two.is_decided:
             with self._system.clock.phase("initial"):
                 self._is_defined = self._differences.evaluate()
                 if self._is_defined:
-                    self._seek_multipliers(self._classify_mass())
-        return self._multipliers
-
-    def _seek_multipliers(self, mass: Mass) -> Multipliers | None:
-        system = self._system
-        if self._is_defined and not self._is_index_known:
-            self._is_index_known = True
-            if system.collective.any(mass.algebraic.any()) and system.collective.any((~mass.rows).any()):
-                equations = HeldSystem(self._differences, self._setting, mass)
-                point = equations.linearization(_PROBING_H_FACTOR * equations.largest_h)
-                del equations
-                with system.forgiving():
-                    self._multipliers = find_multipliers(system, self._linear, point, mass)
-        return self._multipliers
+                    self._index_two.seek(self._classify_mass())
+        return self._index_two.multipliers
 
     def _start_at_index_two(self, mass: Mass, is_last_resort: bool = False) -> bool:
-        """Say whether that is the index, and values were found. If not, they are as they were."""
-        if (multipliers := self._seek_multipliers(mass)) is None:
-            return False
-        at, norm = self._differences, self._system.norm
-        hidden = HiddenConstraints(at, self._setting, multipliers, self._initial)
-        equations, (y_guess, yp_guess) = hidden.equations, hidden.equations.guess
-        if hidden.solve() is not None:
-            equations.restore()
-            return False
-        weights = equations.own_weights()
-        jump = norm((at.y - y_guess) * ~mass.algebraic, weights)
-        if jump > 1 and not (self._initial.project or self._is_restart):
-            np.copyto(at.y, y_guess, where=~mass.algebraic)
-            error = broken_constraint_error(at, ~mass.rows, weights)
-            equations.restore()
-            raise error
-        if jump <= _UNFELT:
-            np.copyto(at.y, y_guess, where=~mass.algebraic)
-            slopes = norm((at.yp - yp_guess) * ~multipliers.mask, equations.slope_weights())
-            if self._may_keep and max(norm(at.y - y_guess, weights), slopes) <= 1:
-                at.y[:], at.yp[:] = y_guess, yp_guess
-        return True
+        may_jump = self._initial.project or self._is_restart
+        return self._is_defined and self._index_two.start(
+            mass, self._initial, self._may_keep, may_jump, is_last_resort
+        )
 
     def _is_exact(self) -> bool:
         at = self._differences
@@ -169,19 +136,20 @@ class Initializer:
                 raise not_isolated_error(self._differences.t)
 
     def _find_the_rest(self, mass: Mass) -> None:
-        """The paper's problem 1: keep the differential y."""
+        """The paper's problem 1: keep the differential y. Only where that is in doubt is index 2 tested for."""
         if mass.is_linear:
             mass.settle_singularity(self._has_null_space)
-        is_sought = self._is_defined and self._system.rules.seek_multipliers
-        is_suspect = is_sought and (mass.is_singular or has_constraint_rows(self._differences, mass))
+        index_two, system = self._index_two, self._system
+        is_open = self._is_defined and not index_two.is_decided
+        is_suspect = is_open and (mass.is_singular or has_constraint_rows(self._differences, mass))
         if is_suspect and self._start_at_index_two(mass):
             return
         kind = ProjectedSystem if mass.is_singular else HeldSystem
         equations = kind(self._differences, self._setting, mass)
         cause = self._search(equations, equations.first_h, self._initial.step_sizes)
-        if is_sought and not is_suspect:
-            if cause is None and is_plainly_regular(self._system, self._linear, equations.point, mass):
-                self._is_index_known = True
+        if is_open and not is_suspect:
+            if cause is None and is_plainly_regular(system, self._linear, equations.point, mass):
+                index_two.rule_out()
             elif self._start_at_index_two(mass):
                 return
             elif cause is None:  # The test has spoilt the set-up.
@@ -194,9 +162,13 @@ class Initializer:
                 # If F is nonlinear in y', dF/dy' may be singular at the guess alone, so this is a last resort.
                 if mass.is_singular is None and mass.settle_singularity(self._has_null_space):
                     return self._find_the_rest(mass)
+                if self._start_at_index_two(mass, is_last_resort=True):
+                    return
                 if undetermined:
-                    raise high_index_error(self._differences.t, undetermined)
+                    raise high_index_error(system, self._differences.t, undetermined)
                 raise self._not_found(equations, cause)
+        if index_two.multipliers is not None:  # They were seen at a poor guess.
+            index_two.forget()
         self._finish(equations, mass)
 
     def _has_null_space(self, mass: Mass) -> bool:
@@ -271,7 +243,11 @@ class Initializer:
             moving = worst(self._system, equations.jump() / equations.weights)
             equations.restore()
             undetermined = self._of_high_index(equations)
-            raise high_index_error(t, undetermined) if undetermined else inconsistent_error(t, moving)
+            raise (
+                high_index_error(self._system, t, undetermined)
+                if undetermined
+                else inconsistent_error(t, moving)
+            )
         for _ in range(2):  # The second round corrects for the errors of the projector.
             if not find_drift(equations, self._span) or (kept := equations.project(equations.step)) is None:
                 break

@@ -17,7 +17,9 @@ from .._model.system import Linearization, System
 
 # Tuned on tests/index_two. The share of a tolerance that is allowed for is this multiple of the others' correction, up
 # to 1, and falls no faster than by this factor a step.
-_MARGIN, _DECAY = 10.0, 0.7
+_MARGIN, _DECAY = 5.0, 0.7
+# The error estimate is a difference of high order, which magnifies what the solves leave. So it may be this much larger.
+_LENIENCE = 50.0
 # Each failure after the first multiplies it by this, up to that.
 _RELIEF, _LARGEST_SHARE = 10.0, 100.0
 # The response is measured again once cj or the tolerances have changed by this factor.
@@ -25,7 +27,7 @@ _OUTDATED = 8.0
 
 
 class Allowance:
-    """Every method but `widen` is collective."""
+    """Creating one is collective, and so are the methods that follow an attempt."""
 
     def __init__(
         self,
@@ -41,8 +43,16 @@ class Allowance:
         self._least = least_share(system, y, weights)
         self.share, self._failures = self._least if is_start else 1.0, 0
 
+    def counts(self) -> Array:
+        """How much each unknown counts in the error test."""
+        return np.where(self._multipliers.mask, 1 / _LENIENCE, 1.0)
+
     def widen(self, weights: Array, cj: float) -> None:
         weights += self.share * self._multipliers.allowance(cj)
+
+    def largest(self, cj: float) -> Array:
+        """What errors of a whole tolerance in the others would explain."""
+        return self._multipliers.allowance(cj)
 
     def after_failure(self, point: Linearization, correction: Array) -> None:
         """A constraint that the last step left unsolved gives an error that no shorter step reduces."""
@@ -50,6 +60,7 @@ class Allowance:
         if self._failures > 1:
             self.share = min(max(_RELIEF * self.share, self._explained(point, correction)), _LARGEST_SHARE)
 
+    @np.errstate(all="ignore")
     def after_step(self, point: Linearization, correction: Array, own: Array) -> None:
         """`own` has the tolerances at `point`."""
         system, multipliers = self._system, self._multipliers

@@ -46,18 +46,17 @@ class StateBlock(Block):
         history.reserve(Vectors(resources, space, np.zeros((options.limits.max_order + 1, space.n))))
         super().__init__("state", space.size, history, correction)
         self._system, self.tolerances = system, options.tolerances
-        self.tested: Mask | bool = True  # which unknowns the error test looks at
+        self.tested: Array | Mask | bool = True  # how much each unknown counts in the error test
         self.allowance: Allowance | None = None  # for multipliers
         self.point = Linearization(options.start, self._y, self._yp, 0.0, self._residual, self._weights, 0.0)
 
     def use_tolerances(self, tolerances: Tolerances) -> None:
         self.tolerances = tolerances
 
-    def leave_untested(self, untested: Mask) -> None:
-        self.tested = ~untested
-
-    def allow_for(self, allowance: Allowance | None) -> None:
-        self.allowance = allowance
+    def weigh(self, untested: Mask | None, allowance: Allowance | None) -> None:
+        self.tested, self.allowance = True if untested is None else ~untested, allowance
+        if allowance:
+            self.tested = allowance.counts() * self.tested
 
     def last_accepted(self) -> Linearization:
         """In arrays of its own, with the last attempt's cj and no residual yet."""

@@ -283,9 +283,8 @@ class Integrator:
             initializer = self._initializer(t, y, yp)
             algebraic, self._mass = initializer.algebraic(), initializer.mass
             untested = algebraic if isinstance(untested, str) else untested
-            block.leave_untested(untested)
             has_multipliers = self.system.collective.any((untested & ~algebraic).any())
-        block.allow_for(self._allowance(y))
+        block.weigh(untested, self._allowance(y))
         if state.control is None:
             h = self.options.limits.first_step or self._first_step_size(
                 FiniteDifferences(self.system, t, y, yp)

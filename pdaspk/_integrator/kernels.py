@@ -78,7 +78,7 @@ def correct(
     phi: Array,
     order: int,
     value: Floats,
-    tested: Mask | bool,
+    tested: Array | Mask | bool,
     update: Array,
     cj: float,
     is_first: bool,
@@ -100,7 +100,7 @@ def correct(
         scale = 1 / weights[i]
         moved += (change * scale) ** 2
         moved_peak += (change * scale) ** 8
-        scale = scale if _entry(tested, i) else 0.0
+        scale = scale * _entry(tested, i) if _entry(tested, i) else 0.0
         lower = e + top_factor * top[i]
         at_order += (e * scale) ** 2
         peak += (e * scale) ** 8

@@ -125,7 +125,7 @@ class Stepper:
 
     def _plan(self, control: StepState) -> None:
         attempt = self._controller.begin(
-            control, *self._segment, self._has_multipliers, self.state.allowance is None
+            control, *self._segment, self._has_multipliers, self.state.allowance is not None
         )
         self.attempt, self._obstacle = self._system.collective.broadcast(attempt), None
 

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from .. import _checks
+from .._diagnostics.evidence import MOST_DIFFERENTIATED
 from .._model.problem import Problem
 
-MAX_UNKNOWNS, MAX_INDEX, MAX_GUESSES = 300, 8, 10_000  # Chosen: limits on input.
+MAX_UNKNOWNS, MAX_INDEX, MAX_GUESSES = MOST_DIFFERENTIATED, 8, 10_000  # Chosen: limits on input.
 DEFAULT_GUESSES = 16  # Tuned on tests/higher_index, as are those below.
 SPREADS = (0.1, 1.0, 1.0, 3.0)  # Random guesses take these distances from y0 in turn,
 SIGN_CHANGES = 0.25  # and the far ones change the sign of about this share of the entries.
@@ -83,15 +84,15 @@ class Request:
 
 
 def require_small_and_whole(problem: Problem) -> None:
+    if problem._space.size > MAX_UNKNOWNS:
+        raise ValueError(
+            f"pdaspk.higher_index is dense and takes at most {MAX_UNKNOWNS} unknowns, not {problem._space.size}. "
+            "pdaspk.solve takes Hessenberg systems of index 2 at any size; reduce a higher index by hand"
+        )
     if problem.layout is not None:
         raise ValueError(
             f"pdaspk.higher_index is dense and needs the whole vector on every rank, but this problem has a "
             f"{type(problem.layout).__name__} layout. Build it with layout=None"
-        )
-    if problem.y0.size > MAX_UNKNOWNS:
-        raise ValueError(
-            f"pdaspk.higher_index is dense and takes at most {MAX_UNKNOWNS} unknowns, not {problem.y0.size}. "
-            "For a larger system, reduce the index to 1 by hand and use pdaspk.solve"
         )
 
 

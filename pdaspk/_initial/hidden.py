@@ -85,36 +85,38 @@ class HiddenConstraints:
             return Cause.REFUSED
         equations.update_weights()
         self._curve.choose_time(equations.own_weights(), equations.slope_weights())
-        step = self._step()
         for _ in range(_ITERATIONS):
-            if step is None:
-                return Cause.LINEAR_SOLVE
             equations.update_weights()
+            if (step := self._solve(defect := self._defect())) is None:
+                return Cause.LINEAR_SOLVE
             scales = np.where(self._mask, equations.own_weights(), abs(self._h) * equations.slope_weights())
             if self._system.norm(step, scales) <= 1:
                 return None if self._move(step, self._at.y, self._at.yp) else Cause.REFUSED
-            step, rate = self._search_line(step, scales, _HALVINGS if is_fresh else 1)
+            rate = self._search_line(step, defect, scales, _HALVINGS if is_fresh else 1)
             if rate > _SLOW_RATE and self._holds():  # What is left is rounding.
                 return None
-            if is_fresh and not rate < 1:
+            if is_fresh and rate == 1:
                 break
             if is_fresh := rate > _SLOW_RATE:
                 self._suits_impulse = False
                 if cause := equations.setup(abs(self._h), False):
                     return cause
-                step = self._step()
         return Cause.DIVERGED
 
-    def _search_line(self, step: Array, scales: Array, tries: int) -> tuple[Array, float]:
-        """Go along `step` to where the next is shorter. Returns that, and the ratio; or else stays, with a ratio of 1."""
-        at, size = self._at, self._system.norm(step, scales)
-        y, yp = at.y.copy(), at.yp.copy()
+    def _search_line(self, step: Array, defect: Array, scales: Array, tries: int) -> float:
+        """Go along `step` until the defect falls, and return the share that is left. If that is 1, nothing moves."""
+        y, yp, image = self._at.y.copy(), self._at.yp.copy(), np.empty_like(step)
+
+        def merit(defect: Array) -> float:
+            self._linear.approximate(self.equations.linearization(abs(self._h)), defect, image)
+            return self._system.norm(image, scales)
+
+        first = merit(defect)
         for count in range(tries):
-            following = self._step() if self._move(step / 2**count, y, yp) else None
-            if following is not None and (rate := self._system.norm(following, scales) / size) < 1:
-                return following, rate
+            if self._move(step / 2**count, y, yp) and (reached := merit(self._defect())) < first:
+                return reached / first
         self._move(0 * step, y, yp)
-        return step, 1.0
+        return 1.0
 
     def _move(self, step: Array, y: Array, yp: Array) -> bool:
         """Say whether F is defined there."""
@@ -130,8 +132,8 @@ class HiddenConstraints:
         self._curve.bend(-step * ~self._mask / self._h)
         return None
 
-    def _step(self) -> Array | None:
-        return self._solve(self._at.residual * self._is_open + self._h * self._curve.derivatives()[0])
+    def _defect(self) -> Array:
+        return self._at.residual * self._is_open + self._h * self._curve.derivatives()[0]
 
     def _solve(self, right_side: Array) -> Array | None:
         self._system.stats.newton += 1

@@ -18,7 +18,7 @@ from .._model.system import Linearization, System
 # Tuned on tests/index_two. The share of a tolerance that is allowed for is this multiple of the others' correction, up
 # to 1, and falls no faster than by this factor a step.
 _MARGIN, _DECAY = 5.0, 0.7
-# The error estimate is a difference of high order, which magnifies what the solves leave. So it may be this much larger.
+# The error estimate is a difference of high order, which magnifies what the solves leave. So it counts this much less.
 _LENIENCE = 50.0
 # Each failure after the first multiplies it by this, up to that.
 _RELIEF, _LARGEST_SHARE = 10.0, 100.0

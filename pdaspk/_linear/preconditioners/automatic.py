@@ -1,14 +1,124 @@
-"""The preconditioner of `Krylov()`."""
+"""The preconditioner of `Krylov()`, which is chosen by the structure of the matrix."""
 
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..._checks import Array
+from ..._control.causes import Cause
 from ..._jacobian.jacobian import Jacobian
-from ..._model.system import System
+from ..._model.system import Linearization, System
+from ..._parallel.runtime import PETSc
+from ..coupled.collective import CollectiveMultigrid
+from ..coupled.couplings import reaches_other_fields
+from ..coupled.schur import SchurSplit
+from ..coupled.structure import Reader, Saddle
+from ..coupled.workspace import Workspace
 from ..interface import Preconditioner
 from .grid import GridPreconditioner, JacobianCoefficients
 from .petsc import PetscPreconditioner, best_multigrid
 
+# Chosen: a coupling that is zero at the start may grow, so the structure is read again after failures: each time after
+# this many times as many. On a Grid, until some structure is found, all set-ups count, since its pattern tells cheaply.
+_BACK_OFF = 4
+
 
 def default_preconditioner(system: System, jacobian: Jacobian) -> Preconditioner:
     """Collective."""
-    if system.space.grid is not None:
-        return GridPreconditioner(system, JacobianCoefficients(system, jacobian), jacobian)
-    return PetscPreconditioner(system, jacobian, best_multigrid())
+    space = system.space
+    if space.grid is not None:
+        plain = GridPreconditioner(system, JacobianCoefficients(system, jacobian), jacobian)
+        return plain if space.field_count == 1 else StructuredPreconditioner(system, jacobian, plain)
+    named = PetscPreconditioner(system, jacobian, best_multigrid())
+    return (
+        named
+        if PETSc.Options().hasName("pdaspk_pc_type")
+        else StructuredPreconditioner(system, jacobian, named)
+    )
+
+
+class StructuredPreconditioner(Preconditioner):
+    """One for coupled fields where the matrix shows them, and else the `plain` one."""
+
+    jacobian: Jacobian
+
+    def __init__(self, system: System, jacobian: Jacobian, plain: Preconditioner) -> None:
+        self._system, self.jacobian, self._plain = system, jacobian, plain
+        self.description, self.setup_cost, self.may_exceed = (
+            plain.description,
+            plain.setup_cost,
+            plain.may_exceed,
+        )
+        self._coupled: SchurSplit | CollectiveMultigrid | None = None
+        self._assembly: Any = None  # that the structure was read from
+        self._count, self._next_reading, self._is_ready = 0, 0, False
+
+    def setup(self, point: Linearization, jacobian_suspect: bool = False) -> Cause | None:
+        self._count += jacobian_suspect or (self._coupled is None and self._system.space.grid is not None)
+        if self._count >= self._next_reading:
+            self._next_reading = _BACK_OFF * max(self._count, 1)
+            self._read(point)
+        if self._coupled is not None and (cause := self.jacobian.evaluate_roughly(point, jacobian_suspect)):
+            return cause
+        if self._coupled is not None and self.jacobian.assembly() is not self._assembly:
+            self._read(point)
+        if self._coupled is None:
+            cause = self._plain.setup(point, jacobian_suspect)
+            self.description, self.apply_work = self._plain.description, self._plain.apply_work
+            return cause
+        matrix = self.jacobian.matrix()
+        self._is_ready = self._coupled.setup(matrix, point.cj)
+        matrix.destroy()
+        self.description, self.apply_work = self._coupled.description, self._coupled.work
+        return None if self._is_ready else Cause.PRECONDITIONER_SETUP
+
+    def apply(self, point: Linearization, r: Array, z: Array) -> None:
+        if self._coupled is None:
+            self._plain.apply(point, r, z)
+        elif self._is_ready:
+            self._coupled.apply(r, z)
+        else:
+            z.fill(np.nan)
+
+    def reset(self) -> None:
+        self._plain.reset()
+        self._forget()
+        self._count = self._next_reading = 0
+
+    def _forget(self) -> None:
+        if self._coupled is not None:
+            self._coupled.destroy()
+        self._coupled, self._is_ready = None, False
+
+    def _read(self, point: Linearization) -> None:
+        system, jacobian = self._system, self.jacobian
+        self._forget()
+        if jacobian.analyse(point).too_dense:
+            return
+        if system.space.grid and not system.collective.any(
+            reaches_other_fields(system.space, jacobian.rows.pattern)
+        ):
+            return
+        cj = point.cj or 1 / point.h
+        whole, stiffness = self._rows(replace(point, cj=cj)), self._rows(replace(point, cj=0.0))
+        if whole is None or stiffness is None:
+            return
+        workspace, mass = Workspace(system), (whole - stiffness) / cj
+        reader = Reader(workspace, stiffness, mass)
+        if isinstance(structure := reader.structure(), Saddle):
+            self._coupled = SchurSplit(system, reader, mass, structure.dual)
+        elif structure is not None:
+            self._coupled = CollectiveMultigrid(system, structure, reader.is_free)
+        self._assembly = jacobian.assembly()
+        workspace.clear()
+
+    def _rows(self, point: Linearization) -> Any:
+        """This rank's, as a SciPy matrix; None if the residual refuses."""
+        import scipy.sparse
+
+        if self.jacobian.evaluate_roughly(point, False):
+            return None
+        assembly, space = self.jacobian.assembly(), self._system.space
+        entries = assembly.summed(self.jacobian.rows.values), *assembly.pattern[::-1]
+        return scipy.sparse.csr_matrix(entries, (space.n, space.size))

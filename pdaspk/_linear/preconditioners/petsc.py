@@ -66,11 +66,12 @@ def _available() -> list[str]:
 
 
 @contextmanager
-def _default_options() -> Iterator[None]:
-    options = PETSc.Options("pdaspk_")
-    added = [name for name in _OPTIONS if not options.hasName(name)]
+def default_options(prefix: str, changes: dict[str, str]) -> Iterator[None]:
+    """Ours, with some `changes`, wherever the user has set none."""
+    options, ours = PETSc.Options(prefix), _OPTIONS | changes
+    added = [name for name in ours if not options.hasName(name)]
     for name in added:
-        options.setValue(name, _OPTIONS[name])
+        options.setValue(name, ours[name])
     try:
         yield
     finally:
@@ -119,7 +120,7 @@ class NamedPC:
 
     def setup(self, assembly: Assembly, values: Array) -> bool:
         """Say whether it worked on all ranks."""
-        with self._system.clock.phase("setup"), _default_options():
+        with self._system.clock.phase("setup"), default_options("pdaspk_", {}):
             mat = self._fill(assembly, values)
             if self._name == "gamg":  # It would keep its levels, and the first, huge cj leaves it only one.
                 self._drop_solver()

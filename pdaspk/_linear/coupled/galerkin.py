@@ -1,0 +1,96 @@
+"""A V-cycle for one matrix, on the interpolations that PETSc's smoothed aggregation makes for a simpler one."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._checks import Mask
+from ..._parallel.runtime import PETSc
+from .workspace import Workspace, entry_count, rows_of
+
+# Tuned on examples/gallery. The coarsest level is factorised, and a larger one resolves more of a phase boundary.
+_OPTIONS = {"pc_gamg_coarse_eq_limit": "200", "pc_gamg_threshold": "0.01"}
+# Derived: a symmetric sweep before and after, and the residual, less what a zero start saves.
+_READS_PER_CYCLE = 4
+_SWEEP = PETSc.Mat.SORType.LOCAL_SYMMETRIC_SWEEP
+
+
+class Level(NamedTuple):
+    matrix: PETSc.Mat
+    interpolation: PETSc.Mat
+    residual: PETSc.Vec
+    coarse_side: PETSc.Vec
+    coarse_solution: PETSc.Vec
+
+
+def interpolations(
+    lasting: Workspace, model: PETSc.Mat, is_free: Mask, fields: int, is_aggressive: bool
+) -> list[PETSc.Mat]:
+    """Collective. Those of the `model`, from the finest level down, for each field alike. Fixed values get nothing."""
+    import scipy.sparse
+
+    scratch, found = Workspace(lasting.system), []
+    options = _OPTIONS | {"pc_gamg_aggressive_coarsening": str(int(is_aggressive))}
+    pc = scratch.multigrid(model, "aggregates", options, "gamg")
+    for level in range(pc.getMGLevels() - 1, 0, -1):
+        scalar = scratch.keep(pc.getMGInterpolation(level))
+        rows = scipy.sparse.kron(rows_of(scalar), scipy.sparse.identity(fields), "csr").astype(float)
+        if level == pc.getMGLevels() - 1:
+            rows.data *= np.repeat(is_free, np.diff(rows.indptr))
+        found.append(lasting.matrix(rows, fields * scalar.getLocalSize()[1], fields))
+    scratch.clear()
+    return found
+
+
+class GalerkinCycle:
+    """Its smoother is Gauss and Seidel's, on the matrix's blocks. Creating one is collective, and so is `apply`.
+
+    `work` counts the entries that `apply` reads.
+    """
+
+    def __init__(self, space: Workspace, matrix: PETSc.Mat, steps: list[PETSc.Mat], is_free: Mask) -> None:
+        self._comm, self._levels, self.work = space.comm, [], 0.0
+        for interpolation in steps:
+            blocks = space.keep(matrix.convert("baij", PETSc.Mat())) if matrix.getBlockSize() > 1 else matrix
+            vectors = interpolation.createVecLeft(), *(interpolation.createVecRight() for _ in range(2))
+            self._levels.append(Level(blocks, interpolation, *map(space.keep, vectors)))
+            self.work += _READS_PER_CYCLE * entry_count(blocks)
+            matrix = space.keep(matrix.ptap(interpolation))
+            is_free = space.times(interpolation, is_free, True) != 0
+            matrix.setDiagonal(space.vector(~is_free), addv=True)  # where a field is fixed all around
+        self._factor(rows_of(matrix))
+
+    def apply(self, right_side: PETSc.Vec, solution: PETSc.Vec, depth: int = 0) -> None:
+        """If the coarsest level is singular, the solution is NaN."""
+        if depth == len(self._levels):
+            return self._solve_coarsest(right_side, solution)
+        matrix, interpolation, residual, coarse_side, coarse_solution = self._levels[depth]
+        matrix.SOR(right_side, solution, sortype=_SWEEP | PETSc.Mat.SORType.ZERO_INITIAL_GUESS)
+        matrix.mult(solution, residual)
+        residual.aypx(-1.0, right_side)
+        interpolation.multTranspose(residual, coarse_side)
+        self.apply(coarse_side, coarse_solution, depth + 1)
+        interpolation.multAdd(coarse_solution, solution, solution)
+        matrix.SOR(right_side, solution, sortype=_SWEEP)
+
+    def _factor(self, rows: Any) -> None:
+        """Every rank holds the coarsest level."""
+        import scipy.sparse.linalg
+
+        pieces = self._comm.allgather(rows)
+        self._counts = [piece.shape[0] for piece in pieces]
+        whole = scipy.sparse.vstack(pieces).tocsr()
+        largest = abs(whole).max(axis=1).toarray().ravel()
+        self._scales = 1 / np.where(largest > 0, largest, 1.0)
+        try:
+            self._factors = scipy.sparse.linalg.splu((scipy.sparse.diags(self._scales) @ whole).tocsc())
+            self.work += self._factors.nnz * len(pieces)
+        except RuntimeError:
+            self._factors = None
+
+    def _solve_coarsest(self, right_side: PETSc.Vec, solution: PETSc.Vec) -> None:
+        whole = np.empty(len(self._scales))
+        self._comm.Allgatherv(right_side.array_r, [whole, self._counts])
+        whole = np.nan * whole if self._factors is None else self._factors.solve(whole * self._scales)
+        with solution as mine:
+            mine[:] = whole[slice(*solution.getOwnershipRange())]

@@ -8,13 +8,12 @@ from .._jacobian.differences import FiniteDifferences
 from .hidden import HiddenConstraints
 from .kinds import HeldSystem, ImpulseSystem
 from .mass import Mass
-from .multipliers import Multipliers, far_move, find_multipliers
+from .multipliers import Multipliers, find_multipliers
 from .options import Initial
 from .system import Setting
 
 _PROBING_H_FACTOR = 0.1  # Derived: it makes the largest h of a search a hundredth of the fastest time scale.
 _UNFELT = 1e-3  # Tuned on tests/index_two: no multiplier notices an error of this many tolerances in y.
-_AGREEMENT = 1e-6  # Chosen: of two differences of a linear function.
 
 
 class IndexTwo:
@@ -39,7 +38,8 @@ class IndexTwo:
             point = equations.linearization(_PROBING_H_FACTOR * equations.largest_h)
             del equations
             with system.forgiving():
-                self.multipliers = find_multipliers(system, self._setting.linear, point, mass)
+                found = find_multipliers(system, self._setting.linear, point, mass)
+                self.multipliers = found and found.with_form(self._at, self._setting.constraints)
         return self.multipliers
 
     def start(
@@ -49,7 +49,7 @@ class IndexTwo:
         if (multipliers := self.seek(mass)) is None:
             return False
         at, norm = self._at, self._system.norm
-        is_certain = is_last_resort or self._is_certain(multipliers)
+        is_certain = is_last_resort or multipliers.is_certain
         hidden = HiddenConstraints(at, self._setting, multipliers, initial)
         equations, (y_guess, yp_guess) = hidden.equations, hidden.equations.guess
         if cause := hidden.solve():
@@ -81,16 +81,6 @@ class IndexTwo:
         system = self._system
         largest = system.collective.largest(float(np.abs(change / weights).max(initial=0.0)))
         return max(system.norm(change, weights), largest / system.rules.largest_peak)
-
-    def _is_certain(self, multipliers: Multipliers) -> bool:
-        """An algebraic equation with no slope at the guess looks like a constraint, but it is not linear."""
-        at, constraints, mask = self._at, self._setting.constraints, multipliers.mask
-        if constraints is not None and at.collective.any((constraints.signs * mask).any()):
-            return False
-        with self._system.forgiving():
-            ahead, behind = (at.change(side * far_move(at, mask)) for side in (1, -1))
-            is_linear = np.abs(ahead + behind) <= _AGREEMENT * np.abs(ahead)
-        return at.collective.all((is_linear | multipliers.mass.rows).all())
 
     def _may_stand(self, equations: ImpulseSystem, initial: Initial) -> bool:
         """After a failure: values that satisfy F = 0 may still start the steps."""

@@ -21,8 +21,8 @@ from .derivatives import find_drift
 from .fallbacks import Fallbacks
 from .index_two import IndexTwo
 from .kinds import HeldSystem, ProjectedSystem, SteadySystem
-from .mass import Mass, classify_mass, nudged
-from .multipliers import Multipliers, has_constraint_rows, is_plainly_regular
+from .mass import Mass, classify_mass, has_algebraic_rows, nudged
+from .multipliers import Multipliers, has_constraint_rows
 from .newton import DampedNewton
 from .nudges import AT_ANY_SCALE, NEAR
 from .options import Initial
@@ -33,6 +33,9 @@ from .system import InitialSystem, Setting
 _EXACT_SHARE, _EXACT_CHANGE = 1e-6, 1e-7
 # Changes of y in the weighted norm: one that is mere rounding, and one too small for the first step to notice.
 _ROUNDING, _NEGLIGIBLE = 1e-6, 0.1
+# Derived: differences make a singular matrix regular, but then y' moves y by this many tolerances in the time h.
+_NEARLY_SINGULAR = 1e4
+_MENDINGS = 3  # how often a search is repeated with a smaller h, if it has changed M y
 
 
 class Initializer:
@@ -57,7 +60,7 @@ class Initializer:
         with self._system.clock.phase("initial"):
             self._is_defined = differences.evaluate()
             if self._may_keep and self._is_defined and self._is_exact():
-                if not self._index_two.is_decided:  # F = 0 says nothing of a hidden constraint.
+                if self._has_constraint_rows():  # F = 0 says nothing of a hidden constraint.
                     self._start_at_index_two(self._classify_mass())
                 return
             find = self._find_steady_state if initial.mode == "steady" else self._find_the_rest
@@ -86,9 +89,16 @@ class Initializer:
         if not self._index_two.is_decided:
             with self._system.clock.phase("initial"):
                 self._is_defined = self._differences.evaluate()
-                if self._is_defined:
+                if self._has_constraint_rows():
                     self._index_two.seek(self._classify_mass())
         return self._index_two.multipliers
+
+    def _has_constraint_rows(self) -> bool:
+        """The sign of index 2 that costs no set-up. An ODE needs one call to show that it has none."""
+        at = self._differences
+        if self._index_two.is_decided or not self._is_defined or not has_algebraic_rows(at):
+            return False
+        return has_constraint_rows(at, self._classify_mass())
 
     def _start_at_index_two(self, mass: Mass, is_last_resort: bool = False) -> bool:
         may_jump = self._initial.project or self._is_restart
@@ -147,13 +157,8 @@ class Initializer:
         kind = ProjectedSystem if mass.is_singular else HeldSystem
         equations = kind(self._differences, self._setting, mass)
         cause = self._search(equations, equations.first_h, self._initial.step_sizes)
-        if is_open and not is_suspect:
-            if cause is None and is_plainly_regular(system, self._linear, equations.point, mass):
-                index_two.rule_out()
-            elif self._start_at_index_two(mass):
-                return
-            elif cause is None:  # The test has spoilt the set-up.
-                equations.setup(equations.max_step(), False)
+        if cause is not None and not is_suspect and self._start_at_index_two(mass):
+            return
         if cause is not None:
             undetermined = self._of_high_index(equations) if self._is_defined else ""
             if undetermined and self._is_consistent_already(equations):
@@ -169,7 +174,10 @@ class Initializer:
                 raise self._not_found(equations, cause)
         if index_two.multipliers is not None:  # They were seen at a poor guess.
             index_two.forget()
-        self._finish(equations, mass)
+        if self._finish(equations, mass):
+            index_two.rule_out()
+        else:
+            self._start_at_index_two(mass)
 
     def _has_null_space(self, mass: Mass) -> bool:
         """Is dF/dy' singular even without its zero columns? Then a mask will not do."""
@@ -214,26 +222,37 @@ class Initializer:
         slack = equations.weights / equations.max_step() if self._is_restart else equations.slope_weights()
         return self._initial.mode == "auto" and self._differences.is_within(equations.weights, slack, 1.0)
 
-    def _finish(self, equations: InitialSystem, mass: Mass) -> None:
-        """Find the rest of y', and give back what hardly needed to change."""
+    def _finish(self, equations: InitialSystem, mass: Mass) -> bool:
+        """Find the rest of y', and give back what hardly needed to change.
+
+        False if dF/dt = 0 has no fair solution, as when a sum of algebraic equations is a constraint.
+        """
         norm, y, yp, (y_guess, yp_guess) = self._system.norm, equations.y, equations.yp, equations.guess
         moved = norm(y - y_guess, equations.weights)
         is_still = self._may_keep and moved <= NEWTON_TOLERANCE * self._initial.tolerance
         if is_still and norm(yp - yp_guess, equations.slope_weights()) <= 1:
             y[:], yp[:] = y_guess, yp_guess
-            return
+            return True
+        is_fair = True
         if isinstance(equations, ProjectedSystem):
             self._finish_projected(equations, mass)
         elif self._system.collective.any(mass.algebraic.any()):
             yp[mass.algebraic] = 0.0
-            if find_drift(equations, self._span):
+            if is_fair := find_drift(equations, self._span):
                 yp -= equations.step * mass.algebraic
+                is_fair = abs(equations.point.h) * norm(yp, equations.weights) < _NEARLY_SINGULAR
         if moved <= _ROUNDING and self._initial.mode == "auto":
             y[:] = y_guess
+        return is_fair
 
     def _finish_projected(self, equations: ProjectedSystem, mass: Mass) -> None:
         t, yp = self._differences.t, equations.yp
-        for _ in range(0 if mass.is_linear else 2):  # Large changes of y' have leaked into y.
+        for _ in range(_MENDINGS if mass.is_linear else 2):  # Large changes of y' have leaked into y.
+            if mass.is_linear:
+                jump = equations.jump()
+                if self._system.norm(jump, equations.weights) <= _NEGLIGIBLE or equations.is_unseen(jump):
+                    break
+                equations.shorten()
             equations.hold_y()
             equations.refresh()
             if (cause := self._search(equations, equations.first_h, 1)) is not None:

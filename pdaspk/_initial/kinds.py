@@ -79,21 +79,31 @@ class ProjectedSystem(InitialSystem):
 
         It takes the modes that are faster than 1 / h too, and those may be far faster than any one equation shows.
         """
-        at, is_differential, h = self.differences, ~self.algebraic, self.first_h
+        at, is_differential = self.differences, ~self.algebraic
         vector, last = at.uneven(self.weights * is_differential), math.inf
         for _ in range(_SHORTER_STEPS):
-            kept = self.project(vector) if self.setup(h, False) is None else None
+            kept = self.project(vector) if self.setup(self.first_h, False) is None else None
             if kept is None:
                 return False
             lost = (vector - kept) * is_differential
             size = self._largest(lost, self.weights)
             if size <= _LOST:
                 return False
-            response = at.response(None, self.weights / h)
-            if size > last / 2 and self._largest(at.change(None, lost / h), response) < _UNSEEN * size:
+            if size > last / 2 and self.is_unseen(lost):
                 return True
-            h, last = h * _SHORTER, size
+            self.shorten()
+            last = size
         return False
+
+    def is_unseen(self, change: Array) -> bool:
+        """Whether a `change` of y lies in the null space of M."""
+        at, size = self.differences, self._largest(change, self.weights)
+        response = at.response(None, self.weights / self.first_h)
+        return self._largest(at.change(None, change / (size * self.first_h)), response) < _UNSEEN
+
+    def shorten(self) -> None:
+        """Cut h, for a better projector."""
+        self.largest_h = self.first_h = _SHORTER * self.first_h
 
     def _largest(self, values: Array, scales: Array) -> float:
         shares = np.abs(values[scales > 0] / scales[scales > 0])
@@ -113,8 +123,8 @@ class ImpulseSystem(InitialSystem):
 
     def __init__(self, differences: FiniteDifferences, setting: Setting, multipliers: Multipliers) -> None:
         super().__init__(differences, setting, multipliers.mass)
-        # Factors need no balanced weights, and shorter differences suit equations that are nonlinear in a multiplier.
-        share = least_share(self.system, self.y, self.weights) if self.linear.is_direct else 1.0
+        # A Krylov method wants balanced weights, but they also set the length of differences.
+        share = 1.0 if multipliers.is_linear else least_share(self.system, self.y, self.weights)
         self._allowance = share * multipliers.allowance(1 / self.largest_h)
         self.update_weights()
 

@@ -72,6 +72,12 @@ def classify_mass(at: FiniteDifferences, known: Mass | None, given: Mask | None)
     return Mass(algebraic, rows, is_diagonal, is_linear)
 
 
+def has_algebraic_rows(at: FiniteDifferences) -> bool:
+    """Collective. Whether some equation shows no y' in one call."""
+    with at.system.forgiving():
+        return at.collective.any((at.change(None, at.uneven(_moderate(at))) == 0).any())
+
+
 def huge_changes(at: FiniteDifferences) -> tuple[float, float]:
     largest = at.collective.largest(float(np.abs(at.residual).max(initial=0.0)))
     size = min(max(_HUGE, _BEYOND_RESIDUAL * largest), _LARGEST)

@@ -14,6 +14,7 @@ from .._control.rules import ROUNDOFF, SINGLE_ROUNDOFF
 from .._jacobian.differences import FiniteDifferences, differences_at
 from .._linear.interface import LinearSolver
 from .._linear.planting import keep_signs
+from .._model.constraints import SignConstraints
 from .._model.system import Linearization, System
 from .mass import Mass, nudged
 
@@ -21,10 +22,9 @@ from .mass import Mass, nudged
 # one that responds by less than the first number is none. When h falls by the second, its response grows by as much,
 # and is taken to within the third factor. Solves need only be accurate enough to tell.
 _NOTICEABLE, _GROWTH, _MARGIN, _ACCURACY = 3.0, 1e3, 3.0, 1e-2
-# Chosen: terms can cancel, so so many errors are tried.
-_SAMPLES = 3
-# Derived: differences make a singular matrix regular, but with an inverse of at least this many tolerances.
-_NEARLY_SINGULAR = 1e4
+# Chosen: terms can cancel, so this many errors are tried. Two differences of a linear function agree this well,
+# or to this share of its other terms.
+_SAMPLES, _AGREEMENT, _NOISE = 3, 1e-6, 1e-10
 # Tuned on tests/index_two: the least share of a tolerance to which constraints are held, and the least in roundoffs.
 _LEAST_SHARE, _ROUNDOFFS = 1e-3, 1e4
 
@@ -34,10 +34,24 @@ class Multipliers(NamedTuple):
     mass: Mass
     response: Array  # to an error of one tolerance in the differential unknowns; zero outside the mask
     cj: float  # at which that was measured
+    is_linear: bool = False  # F is linear in them
+    # The algebraic equations are linear in them. One with no slope at a poor guess only looks like a constraint.
+    is_certain: bool = False
 
     def allowance(self, cj: float) -> Array:
         """Not collective. The response in a step with this `cj`."""
         return self.response * abs(cj / self.cj)
+
+    def with_form(self, at: FiniteDifferences, constraints: SignConstraints | None) -> "Multipliers":
+        """With `is_linear` and `is_certain`. Only a test on both sides of zero is certain, which signs may forbid."""
+        may_cross = constraints is None or not at.collective.any((constraints.signs * self.mask).any())
+        ahead, other = (
+            at.change(side * far_move(at, self.mask)) / side for side in (1, -1 if may_cross else 2)
+        )
+        noise = at.response(_NOISE * np.abs(at.y), _NOISE * np.abs(at.yp)) + _NOISE * np.abs(at.residual)
+        is_bent = ~(np.abs(ahead - other) <= _AGREEMENT * np.abs(ahead) + noise) | np.isinf(ahead)
+        bent, doubtful = at.collective.total(is_bent.any(), (is_bent & ~self.mass.rows).any())
+        return self._replace(is_linear=not bent, is_certain=may_cross and not doubtful)
 
     def measured(
         self, system: System, linear: LinearSolver, point: Linearization, own: Array
@@ -64,17 +78,6 @@ def has_constraint_rows(at: FiniteDifferences, mass: Mass) -> bool:
 def far_move(at: FiniteDifferences, mask: Mask) -> Array:
     """Away from zero, so that it breaks no sign constraint."""
     return at.uneven(np.copysign(1 + np.abs(at.y), at.y) * mask)
-
-
-def is_plainly_regular(system: System, linear: LinearSolver, point: Linearization, mass: Mass) -> bool:
-    """Whether the algebraic equations determine the algebraic unknowns, by the set-up of a search that has ended."""
-    if not system.collective.any(mass.algebraic.any()):
-        return True
-    at, found = differences_at(system, point), np.empty_like(point.y)
-    with system.forgiving():
-        image = at.change(at.uneven(np.copysign(point.weights, point.y))) * at.scatter.signed(0) * ~mass.rows
-        is_solved = linear.solve_closely(_ACCURACY, point, image, found)
-    return is_solved and system.collective.all((np.abs(found) < _NEARLY_SINGULAR * point.weights).all())
 
 
 def find_multipliers(

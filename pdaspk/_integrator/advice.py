@@ -40,7 +40,7 @@ class Advice:
         if not (options.events or ((times - step.t) * (times - began) < 0).any()):
             return
         errors = np.where(block.tested, 0.0, attempt.coefficients.error_constant * np.abs(block.correction))
-        explained = block.allowance.largest(block.point.cj) if block.allowance else 0.0
+        explained = block.allowance.multipliers.allowance(block.point.cj) if block.allowance else 0.0
         is_large = errors > _WORTH_A_WARNING * (block.point.weights + explained)
         if self._system.collective.any(is_large.any()):
             self._has_told_of_untested = True

@@ -46,6 +46,7 @@ class StateBlock(Block):
         history.reserve(Vectors(resources, space, np.zeros((options.limits.max_order + 1, space.n))))
         super().__init__("state", space.size, history, correction)
         self._system, self.tolerances = system, options.tolerances
+        self._is_tested: Mask | bool = True
         self.tested: Array | Mask | bool = True  # how much each unknown counts in the error test
         self.allowance: Allowance | None = None  # for multipliers
         self.point = Linearization(options.start, self._y, self._yp, 0.0, self._residual, self._weights, 0.0)
@@ -54,9 +55,8 @@ class StateBlock(Block):
         self.tolerances = tolerances
 
     def weigh(self, untested: Mask | None, allowance: Allowance | None) -> None:
-        self.tested, self.allowance = True if untested is None else ~untested, allowance
-        if allowance:
-            self.tested = allowance.counts() * self.tested
+        self.tested = self._is_tested = True if untested is None else ~untested
+        self.allowance = allowance
 
     def last_accepted(self) -> Linearization:
         """In arrays of its own, with the last attempt's cj and no residual yet."""
@@ -84,7 +84,7 @@ class StateBlock(Block):
             tolerances.rtol, tolerances.atol, self._y, self._yp, self._weights,
         )  # fmt: skip
         if self.allowance:
-            self.allowance.widen(self._weights, planned.cj)
+            self.tested = self.allowance.widen(self._weights, tolerances.rtol, planned.cj) * self._is_tested
 
     def correct(self, point: Linearization, update: Array, norms: Norms) -> None:
         norms["update"], norms[self.name] = kernels.correct(

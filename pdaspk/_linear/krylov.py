@@ -106,8 +106,8 @@ class KrylovSolver(LinearSolver):
                 "the KSP under -pdaspk_ must iterate and compute a norm; for LU alone use Direct()"
             )
         self._is_own = ksp.getType() == "python"
-        name = "GMRES" if ksp.getType() in ("gmres", "python") else ksp.getType()
-        self.description = f"Krylov: {name} with {preconditioner.description}"
+        self._name = "GMRES" if ksp.getType() in ("gmres", "python") else ksp.getType()
+        self._describe()
         self.has_setup, self.jacobian = preconditioner.has_setup, preconditioner.jacobian
         self.may_exceed = preconditioner.may_exceed
 
@@ -119,6 +119,7 @@ class KrylovSolver(LinearSolver):
         with self._system.clock.phase("setup"):
             cause = self._preconditioner.setup(point, jacobian_suspect)
         self._system.stats.setups += self.has_setup
+        self._describe()
         return cause
 
     def solve(self, point: Linearization, right_side: Array, solution: Array, tolerance: float) -> bool:
@@ -160,6 +161,10 @@ class KrylovSolver(LinearSolver):
         self._amplification, self._solves_until_measurement = 1.0, 0
         self._tightening = 1.0
         self._preconditioner.reset()
+
+    def _describe(self) -> None:
+        """A preconditioner may choose its method in any set-up."""
+        self.description = f"Krylov: {self._name} with {self._preconditioner.description}"
 
     def _usual_reach(self, point: Linearization) -> float:
         """A difference over a whole tolerance, as in DASPK, may go round a bend. It is as short as rounding allows."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._checks import Array, Indices, Mask
 from .couplings import Couplings, Order
-from .workspace import Workspace, row_maxima, row_numbers
+from .workspace import Workspace, own_entries, row_maxima, row_numbers
 
 _SAME_SHAPE = 1e-3  # Chosen: two rows of difference quotients are alike within this share.
 # Tuned on chemotaxis and cross-diffusion: two fields' entries for each other, multiplied, over those for themselves.
@@ -33,18 +33,13 @@ class Reader:
     """
 
     def __init__(self, workspace: Workspace, stiffness: Any, mass: Any) -> None:
-        self._workspace, self._space, self._collective = (
-            workspace,
-            workspace.system.space,
-            workspace.system.collective,
-        )
+        space, self._collective = workspace.system.space, workspace.system.collective
+        self._workspace, self._space = workspace, space
         self.couplings, self._mass = Couplings(workspace, stiffness), mass
-        self._diagonal, self.mass_diagonal = self._own_entries(stiffness), self._own_entries(mass)
+        self._diagonal, self.mass_diagonal = (own_entries(rows, space.offset) for rows in (stiffness, mass))
         sizes = abs(stiffness) + abs(mass)
-        self._has_diagonal = self._own_entries(sizes) != 0
-        self.is_free: Mask = (
-            np.bincount(row_numbers(sizes), sizes.data != 0, self._space.n) > self._has_diagonal
-        )
+        self._has_diagonal = own_entries(sizes, space.offset) != 0
+        self.is_free: Mask = np.bincount(row_numbers(sizes), sizes.data != 0, space.n) > self._has_diagonal
 
     def structure(self) -> Saddle | Collocated | None:
         if self._is_saddle(constraints := self.is_free & ~self._has_diagonal):
@@ -76,9 +71,8 @@ class Reader:
         if orders[0] is Order.SECOND and (found := self._collocated(differential, algebraic)):
             return found
         counts = self._collective.total(algebraic.sum(), differential.sum())
-        return Saddle(
-            algebraic if counts[0] < counts[1] else differential
-        )  # A pressure has fewer than a vector.
+        # A pressure has fewer unknowns than a vector.
+        return Saddle(algebraic if counts[0] < counts[1] else differential)
 
     def _among_fields(self) -> Saddle | Collocated | None:
         """On a Grid, where pairs of fields may act on each other more than each does on itself."""
@@ -87,9 +81,8 @@ class Reader:
         rows = self.couplings.rows
         blocks = np.bincount(row_numbers(rows) % k * k + rows.indices % k, np.abs(rows.data), k * k)
         sizes = np.reshape(self._collective.total(*blocks), (k, k))
-        is_loop = (sizes * sizes.T > _STRONG_LOOP * np.outer(*[sizes.diagonal()] * 2)) & ~np.eye(
-            k, dtype=bool
-        )
+        is_loop = sizes * sizes.T > _STRONG_LOOP * np.outer(sizes.diagonal(), sizes.diagonal())
+        np.fill_diagonal(is_loop, False)
         orders = np.full((k, k), Order.ABSENT)
         for f, g in np.argwhere(is_loop):
             orders[f, g] = self.couplings.order(fields[f], fields[g])
@@ -105,9 +98,8 @@ class Reader:
             return Collocated(space.field_count)
         for group, other in ((first, second), (second, first)):
             if (partners := self.couplings.partners(group, other)) is not None:
-                return Collocated(
-                    2, np.stack([np.flatnonzero(group) + space.offset, partners], axis=1).ravel()
-                )
+                own = np.flatnonzero(group) + space.offset
+                return Collocated(2, np.stack([own, partners], axis=1).ravel())
         return None
 
     def _kinematic(self) -> Mask:
@@ -124,12 +116,6 @@ class Reader:
             votes = (np.where(chosen, 1, -1) * self.is_free).reshape(-1, k).sum(axis=0)
             chosen = np.resize(np.array(self._collective.total(*votes)) > 0, len(chosen))
         return chosen & self.is_free
-
-    def _own_entries(self, rows: Any) -> Array:
-        numbers = row_numbers(rows)
-        return np.bincount(
-            numbers, rows.data * (rows.indices == numbers + self._space.offset), rows.shape[0]
-        ).astype(float)
 
 
 def _row_sizes(rows: Any) -> Array:

@@ -102,3 +102,9 @@ def noise(first: int, count: int, seed: int) -> Array:
 def entry_count(mat: PETSc.Mat) -> float:
     """Collective."""
     return float(mat.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"])
+
+
+def own_entries(rows: Any, offset: int) -> Array:
+    """The diagonal, for rows that start at this `offset`."""
+    numbers = row_numbers(rows)
+    return np.bincount(numbers, rows.data * (rows.indices == numbers + offset), rows.shape[0]).astype(float)

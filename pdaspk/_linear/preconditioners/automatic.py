@@ -7,14 +7,12 @@ import numpy as np
 
 from ..._checks import Array
 from ..._control.causes import Cause
+from ..._jacobian.differences import diagonal_mass
 from ..._jacobian.jacobian import Jacobian
 from ..._model.system import Linearization, System
 from ..._parallel.runtime import PETSc
-from ..coupled.collective import CollectiveMultigrid
 from ..coupled.couplings import reaches_other_fields
-from ..coupled.schur import SchurSplit
-from ..coupled.structure import Reader, Saddle
-from ..coupled.workspace import Workspace
+from ..coupled.method import CoupledMethod
 from ..interface import Preconditioner
 from .grid import GridPreconditioner, JacobianCoefficients
 from .petsc import PetscPreconditioner, best_multigrid
@@ -31,11 +29,8 @@ def default_preconditioner(system: System, jacobian: Jacobian) -> Preconditioner
         plain = GridPreconditioner(system, JacobianCoefficients(system, jacobian), jacobian)
         return plain if space.field_count == 1 else StructuredPreconditioner(system, jacobian, plain)
     named = PetscPreconditioner(system, jacobian, best_multigrid())
-    return (
-        named
-        if PETSc.Options().hasName("pdaspk_pc_type")
-        else StructuredPreconditioner(system, jacobian, named)
-    )
+    is_users_choice = PETSc.Options().hasName("pdaspk_pc_type")
+    return named if is_users_choice else StructuredPreconditioner(system, jacobian, named)
 
 
 class StructuredPreconditioner(Preconditioner):
@@ -45,12 +40,9 @@ class StructuredPreconditioner(Preconditioner):
 
     def __init__(self, system: System, jacobian: Jacobian, plain: Preconditioner) -> None:
         self._system, self.jacobian, self._plain = system, jacobian, plain
-        self.description, self.setup_cost, self.may_exceed = (
-            plain.description,
-            plain.setup_cost,
-            plain.may_exceed,
-        )
-        self._coupled: SchurSplit | CollectiveMultigrid | None = None
+        self.description, self.setup_cost = plain.description, plain.setup_cost
+        self.may_exceed = plain.may_exceed
+        self._coupled: CoupledMethod | None = None
         self._assembly: Any = None  # that the structure was read from
         self._count, self._next_reading, self._is_ready = 0, 0, False
 
@@ -63,14 +55,14 @@ class StructuredPreconditioner(Preconditioner):
             return cause
         if self._coupled is not None and self.jacobian.assembly() is not self._assembly:
             self._read(point)
-        if self._coupled is None:
+        if self._coupled is None or self._coupled.inner is None:
             cause = self._plain.setup(point, jacobian_suspect)
             self.description, self.apply_work = self._plain.description, self._plain.apply_work
             return cause
         matrix = self.jacobian.matrix()
         self._is_ready = self._coupled.setup(matrix, point.cj)
         matrix.destroy()
-        self.description, self.apply_work = self._coupled.description, self._coupled.work
+        self.description, self.apply_work = self._coupled.inner.description, self._coupled.inner.work
         return None if self._is_ready else Cause.PRECONDITIONER_SETUP
 
     def apply(self, point: Linearization, r: Array, z: Array) -> None:
@@ -94,24 +86,27 @@ class StructuredPreconditioner(Preconditioner):
     def _read(self, point: Linearization) -> None:
         system, jacobian = self._system, self.jacobian
         self._forget()
-        if jacobian.analyse(point).too_dense:
-            return
-        if system.space.grid and not system.collective.any(
-            reaches_other_fields(system.space, jacobian.rows.pattern)
-        ):
-            return
         cj = point.cj or 1 / point.h
+        if jacobian.analyse(point).too_dense or self._is_plainly_pointwise(replace(point, cj=cj)):
+            return
         whole, stiffness = self._rows(replace(point, cj=cj)), self._rows(replace(point, cj=0.0))
         if whole is None or stiffness is None:
             return
-        workspace, mass = Workspace(system), (whole - stiffness) / cj
-        reader = Reader(workspace, stiffness, mass)
-        if isinstance(structure := reader.structure(), Saddle):
-            self._coupled = SchurSplit(system, reader, mass, structure.dual)
-        elif structure is not None:
-            self._coupled = CollectiveMultigrid(system, structure, reader.is_free)
-        self._assembly = jacobian.assembly()
-        workspace.clear()
+        self._coupled, self._assembly = (
+            CoupledMethod(system, stiffness, (whole - stiffness) / cj),
+            jacobian.assembly(),
+        )
+        if self._coupled.inner is None:
+            self._forget()
+
+    def _is_plainly_pointwise(self, point: Linearization) -> bool:
+        """On a Grid the pattern shows that fields meet only at points, if the equations are in the fields' order."""
+        system, space = self._system, self._system.space
+        if space.grid is None or system.collective.any(
+            reaches_other_fields(space, self.jacobian.rows.pattern)
+        ):
+            return False
+        return diagonal_mass(system, point, None) is not None
 
     def _rows(self, point: Linearization) -> Any:
         """This rank's, as a SciPy matrix; None if the residual refuses."""

@@ -36,7 +36,8 @@ class PetscObjects:
         """Collective. The iteration matrix dF/dy + cj dF/dy' of the last set-up, or None if none is stored."""
         self._require_open()
         jacobian = self._integrator.linear.jacobian
-        return jacobian.matrix() if jacobian is not None and jacobian.is_stored else None
+        whole = None if jacobian is None else jacobian.complete()
+        return None if whole is None else whole.matrix()
 
     @property
     def ksp(self) -> PETSc.KSP | None:

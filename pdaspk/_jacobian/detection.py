@@ -3,7 +3,7 @@
 Each row keeps a list of the blocks of columns that it may depend on. A round cuts every block in four, deals
 the pieces into a few groups at random and moves one group at a time. A row that does not change cannot depend
 on any piece in that group. With k entries in a row this takes O(k log n) calls, however the unknowns are
-ordered.
+ordered. A row whose list stands out from the others is given up as long, since it would set the cost for all.
 """
 
 import numpy as np
@@ -15,6 +15,7 @@ from .._model.system import Linearization
 from .._parallel.jit import kernel
 from .colored import ColoredDifferences
 from .coloring import color
+from .long_rows import standing_out
 from .patterns import Pattern, entry_limit
 
 # Tuned on tests/jacobian. Blocks are cut into so many pieces, unless there are so few columns that each can have its
@@ -73,6 +74,14 @@ def sample_rows(colored: ColoredDifferences) -> Array:
 
 def detect(colored: ColoredDifferences, skipped: Mask) -> Pattern | None:
     """Collective. The pattern of all rows but the `skipped`; None if a rank cannot store its part."""
+    found = detect_short(colored, skipped, may_give_up=False)
+    return found and found[0]
+
+
+def detect_short(
+    colored: ColoredDifferences, skipped: Mask, may_give_up: bool = True
+) -> tuple[Pattern, Mask] | None:
+    """Collective. As `detect`, but without the rows that turn out to be long. Returns those too."""
     positions = np.flatnonzero(colored.indices >= 0)
     width, n = len(positions), colored.space.n
     widest = max(colored.most(width), 2)
@@ -81,7 +90,7 @@ def detect(colored: ColoredDifferences, skipped: Mask) -> Pattern | None:
     while block < widest:
         block *= pieces
     candidates = Pattern.of(~skipped, np.zeros(n - skipped.sum()))
-    groups = np.full(colored.space.n_local, -1)
+    groups, long_rows = np.full(colored.space.n_local, -1), np.zeros(n, dtype=bool)
     while block > 1:
         deals = _deal(-(-width // block), int(candidates.counts().max(initial=1)), seed=block)
         block //= pieces
@@ -90,12 +99,15 @@ def detect(colored: ColoredDifferences, skipped: Mask) -> Pattern | None:
         candidates = _responding(candidates, pieces, piece_groups, colored.responses(groups))
         if colored.most(len(candidates.positions) > entry_limit(n)):
             return None
+        if may_give_up and pieces < widest:
+            long_rows |= standing_out(colored.system, candidates.counts())
+            candidates = candidates.without_rows(long_rows)
     pattern = Pattern(candidates.indptr, positions[candidates.positions])
     if pieces == widest:
-        return pattern
+        return pattern, long_rows
     # Some entries only shared a group with a true one. A colouring tells them apart.
     colors = color(pattern, colored.space.n_local)
-    return _responding(pattern, 1, colors, colored.responses(colors))
+    return _responding(pattern, 1, colors, colored.responses(colors)), long_rows
 
 
 def _deal(blocks: int, longest_row: int, seed: int) -> Indices:

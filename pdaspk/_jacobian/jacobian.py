@@ -1,27 +1,27 @@
 """The iteration matrix A = dF/dy + cj dF/dy', by coloured differences or from the user's function."""
 
-import copy
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from .._checks import Array, Indices
+from .._checks import Array
 from .._control.causes import Cause
 from .._model.functions import UserFunction
 from .._model.system import Linearization, System
-from .._parallel.jit import kernel
-from .._parallel.runtime import PETSc
-from .assembly import Assembly, PetscMatrix
 from .check import Check, Finding
 from .colored import ColoredDifferences
-from .dense_rows import DenseRows
-from .patterns import Banded, Columns, Pattern, SparseRows
+from .long_entries import LongEntries
+from .long_rows import copy_of
+from .patterns import Banded, Pattern, SparseRows
 from .sparsity import ColoredPattern, extended, find_pattern
-from .supplied import Supplied, positions_of
+from .stored import StoredMatrix
+from .supplied import Supplied
 
-# Chosen: many colours deserve a warning if few rows cause them, and very many always do.
-_MANY_COLORS, _VERY_MANY_COLORS = 100, 500
+# Chosen: very many colours deserve a warning. So do many, if they are this many times the mean length of a row,
+# which those of finite elements are not.
+_MANY_COLORS, _VERY_MANY_COLORS, _TIMES_THE_MEAN = 100, 500, 20
 # Derived: on a Grid the first repair widens the stencil, and the second looks beyond it.
 _REPAIRS = 2
 # Tuned on Robertson's problem and the food web. Larger problems pay for a second sweep only after trouble.
@@ -29,31 +29,25 @@ _SIZE_TO_EXTRAPOLATE = 200
 
 
 class Structure(NamedTuple):
-    """The same on all ranks."""
+    """Of the stored rows. The same on all ranks."""
 
     nonzeros: int
     bandwidth: int  # the largest distance of an entry from the diagonal
     colors: int
-    dense_rows: int
+    dense_rows: int  # the long rows, which are not stored
     too_dense: bool  # The pattern cannot be stored, so `evaluate` will raise.
 
 
-class Jacobian:
-    """After `evaluate`, `rows` holds this rank's rows of A, or of the derivative of a split's `transport`.
-
-    A column is a position in the local array, so a ghost is apart from the unknown that it copies, and
-    entries for one unknown add up. One that the residual does not see has the position n_local + its index.
-    """
+class Jacobian(StoredMatrix):
+    """After `evaluate`, `rows` holds those of A, or of the derivative of a split's `transport`."""
 
     def __init__(self, system: System, transport: UserFunction | None = None) -> None:
-        self._system, self._collective, self._space = system, system.collective, system.space
+        super().__init__(system)
         self._transport = transport
         self.is_supplied = transport is None and system.problem.jacobian is not None
-        self.rows = SparseRows(Pattern.of([], []), np.zeros(0))
         self.is_stored = False  # The last `evaluate` worked.
-        self._assembly: Assembly | None = None
-        self._petsc: tuple[Assembly, PetscMatrix] | None = None
-        self._is_in_petsc = self._has_warned = self._has_warned_of_colors = False
+        self._has_warned = self._has_warned_of_colors = False
+        self._complete, self._completed_version = StoredMatrix(system), -1
         self.reset()
 
     def reset(self) -> None:
@@ -72,7 +66,7 @@ class Jacobian:
                     self._adopt(find_pattern(self._colored, point))
                 else:
                     self._call_supplied(point)
-                    self._structure = self._measure(self.rows.pattern, 0, 0)
+                    self._structure = self._measure(self.rows.pattern, 0)
         assert self._structure is not None
         return self._structure
 
@@ -81,7 +75,7 @@ class Jacobian:
     ) -> Cause | None:
         """Collective. With `enlarged`, use increments that rounding cannot swallow."""
         system = self._system
-        self.is_stored = self._is_in_petsc = False
+        self.is_stored = False
         if not self.is_supplied and self.analyse(point).too_dense:
             raise ValueError(
                 f"the Jacobian of these {self._space.size} unknowns has too many nonzeros to store. Use "
@@ -96,6 +90,8 @@ class Jacobian:
                 self._is_first = False
                 worked = self._check(point, enlarged)
         self.is_stored = worked
+        if self.border.size:
+            self._point = copy_of(point)
         return None if worked else Cause.REFUSED
 
     def evaluate_roughly(self, point: Linearization, jacobian_suspect: bool) -> Cause | None:
@@ -106,44 +102,33 @@ class Jacobian:
         is_repeat, self._last_time = jacobian_suspect and point.t == self._last_time, point.t
         return self.evaluate(point, jacobian_suspect, is_repeat and self._system.rules.increment == "hybrid")
 
-    def times(self, vector: Array) -> tuple[Array, float]:
-        """Collective. A `vector`, and the least share of its terms' sizes that any row's sum has here.
-
-        Columns that the residual does not see are left out.
-        """
-        (indptr, positions), values = self.rows
-        self._system.load(vector, vector)
-        return _product(indptr, positions, values, self._system.local[0])
-
-    def add_to_diagonal(self, change: Array) -> bool:
-        """Collective. Say whether the pattern has the places for it; if not, nothing changes."""
-        pattern, values = self.rows
+    def change_cj(self, cj: float, change: Array) -> bool:
+        """Collective. Add `change` to the diagonal, and say whether the pattern has the places; if not, do nothing."""
+        (pattern, values), change = self._short, change * ~self.long_rows
         rows = pattern.rows()
         places = np.flatnonzero(pattern.positions == self._space.owned_positions()[rows])
         has_places = np.count_nonzero(change[rows[places]]) == np.count_nonzero(change)
         if not self._collective.all(has_places):
             return False
         values[places] += change[rows[places]]
-        self._is_in_petsc = False
+        self.store(self._short)
+        if self.border.size:
+            self._point = replace(self._point, cj=cj)
         return True
 
-    def assembly(self) -> Assembly:
-        """How the entries add up to rows with global columns. A new one, on all ranks, after any pattern changes."""
-        if self._assembly is None:
-            self._assembly = Assembly(self._space, self.rows.pattern, self._columns_of(self.rows.pattern))
-        return self._assembly
-
-    def matrix(self) -> PETSc.Mat:
-        """Collective. A new reference to A as last evaluated, which is the same `Mat` until the pattern changes."""
-        assembly = self.assembly()
-        if self._petsc is None or self._petsc[0] is not assembly:
-            if self._petsc is not None:
-                self._petsc[1].mat.destroy()
-            self._petsc = assembly, PetscMatrix(self._system, assembly.pattern, self._space.field_count)
-        if not self._is_in_petsc:
-            self._petsc[1].fill(assembly.summed(self.rows.values))
-            self._is_in_petsc = True
-        return copy.copy(self._petsc[1].mat)
+    def complete(self) -> StoredMatrix | None:
+        """Collective. A as last evaluated, long rows and all, which can cost many calls. None if there is none."""
+        if not (self.is_stored and self.border.size):
+            return self if self.is_stored else None
+        if self._completed_version != self.version:
+            with self._system.clock.phase("jacobian"):
+                self._colored.aim(self._point)
+                rows, columns, values = self._long_entries.measure()
+            if not self._collective.all(np.isfinite(values).all()):
+                return None
+            self._complete.store(self._short.plus(rows, self._positions_of(columns), values))
+            self._completed_version = self.version
+        return self._complete
 
     @cached_property
     def _colored(self) -> ColoredDifferences:
@@ -153,17 +138,10 @@ class Jacobian:
     def _supplied(self) -> Supplied:
         return Supplied(self._system, self._colored.indices)
 
-    def _columns_of(self, pattern: Pattern) -> Indices:
-        n_local, positions = self._space.n_local, pattern.positions
-        seen = np.append(self._colored.indices, -1)[np.minimum(positions, n_local)]
-        return np.where(positions < n_local, seen, positions - n_local)
-
-    def _measure(self, pattern: Pattern, colors: int, dense_rows: int) -> Structure:
-        size = self._space.size
+    def _measure(self, pattern: Pattern, colors: int) -> Structure:
         distances = np.abs(self._columns_of(pattern) - pattern.rows() - self._space.offset)
-        nonzeros, dense = map(int, self._collective.total(len(distances) + dense_rows * size, dense_rows))
-        bandwidth = size - 1 if dense else self._colored.most(distances.max(initial=0))
-        return Structure(nonzeros, bandwidth, colors, dense, False)
+        nonzeros, bandwidth = self._collective.total(len(distances))[0], distances.max(initial=0)
+        return Structure(int(nonzeros), self._colored.most(bandwidth), colors, len(self.border), False)
 
     def _adopt(self, found: ColoredPattern | None) -> None:
         size = self._space.size
@@ -172,22 +150,17 @@ class Jacobian:
             self._structure = Structure(size**2, size - 1, size, 0, True)
             return
         self._plan = self._colored.plan(found.pattern, found.colors)
-        self._colored_values = np.empty(len(found.pattern.positions))
+        self._colored_values = np.zeros(len(found.pattern.positions))
         self._system.stats.colors = colors = self._plan.count
-        self._structure = self._measure(found.pattern, colors, int(found.dense_rows.sum()))
-        self._dense = DenseRows(self._colored, found.dense_rows) if self._structure.dense_rows else None
-        if self._dense is None:
-            self.rows, self._assembly = SparseRows(found.pattern, self._colored_values), None
-
-    def _store(self, rows: SparseRows) -> None:
-        if self._colored.most(not rows.pattern.equals(self.rows.pattern)):
-            self._assembly = None
-        self.rows = rows
+        self._set_border(found.long_rows)
+        self._long_entries = LongEntries(self._colored, self.border)
+        self._structure, self._assembly = self._measure(found.pattern, colors), None
+        self.store(SparseRows(found.pattern, self._colored_values))
 
     def _call_supplied(self, point: Linearization) -> bool:
         rows = self._supplied.evaluate(point)
         if rows is not None:
-            self._store(rows)
+            self.store(rows)
         return rows is not None
 
     def _difference(self, point: Linearization, enlarged: bool) -> bool:
@@ -199,14 +172,8 @@ class Jacobian:
             return False
         if self._is_in_trouble or self._space.size <= _SIZE_TO_EXTRAPOLATE:
             colored.extrapolate(pattern, self._plan, values)
-        if self._dense is None:
-            return True
-        indices, block = self._dense.evaluate()
-        positions = positions_of(Columns(self._space, colored.indices), indices)
-        rows, places = np.nonzero(block)
-        dense = self._dense.rows[rows], positions[places], block[rows, places]
-        self._store(SparseRows(pattern, values).plus(*dense))
-        return self._collective.all(np.isfinite(block).all())
+        self.store(SparseRows(pattern, values))
+        return True
 
     def _check(self, point: Linearization, enlarged: bool) -> bool:
         """Repair a detected pattern, or warn about the user's. Says whether the values are still good."""
@@ -236,7 +203,7 @@ class Jacobian:
         colored.aim(point, enlarged)
         with colored.forgiving():
             if found is not None:
-                return Check(colored, found.pattern, self._colored_values, found.dense_rows).missing_entry()
+                return Check(colored, found.pattern, self._colored_values, found.long_rows).missing_entry()
             far = colored.far_rows if self._space.distributed else np.zeros(self._space.n, dtype=bool)
             return Check(colored, *self.rows, far).wrong_entry()
 
@@ -255,8 +222,8 @@ class Jacobian:
 
     def _warn_of_colors(self) -> None:
         assert self._structure is not None
-        colors = self._plan.count
-        is_due = colors > _VERY_MANY_COLORS or 4 * self._structure.nonzeros < colors * self._space.size
+        colors, mean = self._plan.count, self._structure.nonzeros / self._space.size
+        is_due = colors > min(_VERY_MANY_COLORS, _TIMES_THE_MEAN * mean)
         is_declared = isinstance(self._colored.sparsity, str | Banded)
         if is_due and not is_declared and not self._has_warned_of_colors:
             self._has_warned_of_colors = True
@@ -265,17 +232,3 @@ class Jacobian:
                 "unknowns. Give Problem(jacobian=...), use linear=Krylov() with a preconditioner that "
                 'needs no Jacobian, or accept the cost with sparsity="dense"'
             )
-
-
-@kernel
-def _product(indptr: Indices, positions: Indices, values: Array, local: Array) -> tuple[Array, float]:
-    product, least = np.empty(len(indptr) - 1), 1.0
-    for row in range(len(product)):
-        total = size = 0.0
-        for k in range(indptr[row], indptr[row + 1]):
-            term = values[k] * local[positions[k]] if positions[k] < len(local) else 0.0
-            total, size = total + term, size + abs(term)
-        product[row] = total
-        if abs(total) < least * size:
-            least = abs(total) / size
-    return product, least

@@ -87,11 +87,11 @@ class SparseRows(NamedTuple):
 
     def plus(self, rows: Indices, positions: Indices, values: Array) -> "SparseRows":
         """With further entries."""
-        all_rows = np.concatenate([self.pattern.rows(), rows])
-        order = np.argsort(all_rows, kind="stable")
-        counts = np.bincount(all_rows, minlength=len(self.pattern.indptr) - 1)
-        pattern = Pattern.of(counts, np.concatenate([self.pattern.positions, positions])[order])
-        return SparseRows(pattern, np.concatenate([self.values, values])[order])
+        order, indptr = np.argsort(rows, kind="stable"), self.pattern.indptr
+        places = indptr[rows[order] + 1]
+        counts = self.pattern.counts() + np.bincount(rows, minlength=len(indptr) - 1)
+        pattern = Pattern.of(counts, np.insert(self.pattern.positions, places, positions[order]))
+        return SparseRows(pattern, np.insert(self.values, places, values[order]))
 
     def plus_diagonal(self, diagonal: Array, offset: int) -> "SparseRows":
         """For global columns, where this rank's begin at `offset`."""

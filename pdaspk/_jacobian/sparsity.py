@@ -8,7 +8,8 @@ from .._checks import Array, Indices, Mask
 from .._model.system import Linearization
 from .colored import ColoredDifferences
 from .coloring import color
-from .detection import aim_here, aim_nearby, detect, sample_rows
+from .detection import aim_here, aim_nearby, detect_short, sample_rows
+from .long_rows import are_few, standing_out
 from .patterns import (
     Banded,
     Columns,
@@ -23,14 +24,14 @@ from .stencil import Stencil
 
 # Tuned on tests/jacobian. Up to this many unknowns, or with rows this full, detection costs more calls than it saves.
 _ALWAYS_DENSE, _NEARLY_FULL = 30, 0.7
-# A row is dense if it has this share of the columns, and is this long or this much fuller than others. So many may be.
-_DENSE_SHARE, _DENSE_LENGTH, _TIMES_THE_OTHERS, _MOST_DENSE_ROWS = 0.25, 100, 10, 32
+# A sample shows a row to be long if it has this share of the columns, and is this much fuller than the others.
+_LONG_SHARE, _TIMES_THE_OTHERS = 0.25, 10
 
 
 class ColoredPattern(NamedTuple):
     pattern: Pattern  # of the rows that are coloured
     colors: Indices
-    dense_rows: Mask  # the other rows
+    long_rows: Mask  # the other rows
     is_complete: bool = False  # No entry can be missing.
     stencil: Stencil | None = None
 
@@ -44,7 +45,8 @@ def find_pattern(colored: ColoredDifferences, point: Linearization) -> ColoredPa
         if (sparsity is None and not is_tiny) or (space.distributed and colored.collective.size > 1):
             aim_nearby(colored, point)
             far = colored.far_rows if space.distributed else far
-        if colored.most(far.sum() * space.size > entry_limit(space.n)):
+        count = colored.collective.total(far.sum())[0]  # Each needs a vector, and a row of their complement.
+        if colored.most(count * max(space.n, count) > entry_limit(space.n)):
             return None
         if is_tiny or isinstance(sparsity, str):
             return _colored(colored, dense_pattern(space), far, is_complete=True)
@@ -62,58 +64,74 @@ def extended(colored: ColoredDifferences, point: Linearization, old: ColoredPatt
     """Collective. `old` with the couplings that are at work at `point`; None if they cannot be stored."""
     with colored.forgiving():
         aim_here(colored, point)
-        if old.stencil is not None:
+        if old.stencil is not None and not colored.most(np.any(old.stencil.reaching_rows() & ~old.long_rows)):
             known = old.stencil.couplings.sum()
-            old.stencil.detect(old.dense_rows)
+            old.stencil.detect(old.long_rows)
             if old.stencil.couplings.sum() > known:
-                return _of_stencil(colored, old.stencil, old.dense_rows)
-        dense = old.dense_rows | _standing_out(sample_rows(colored))
-        found = detect(colored, dense)
-    return found and _colored(colored, found.union(old.pattern, colored.space.n_local), dense)
+                return _of_stencil(colored, old.stencil, old.long_rows)
+        long_rows = old.long_rows | _looking_long(colored, sample_rows(colored))
+        found = detect_short(colored, long_rows)
+    return found and _colored(
+        colored, found[0].union(old.pattern, colored.space.n_local), long_rows | found[1]
+    )
 
 
 def _detected(colored: ColoredDifferences, far: Mask) -> ColoredPattern | None:
     space = colored.space
+    reaching = Stencil(colored).reaching_rows() & ~far if space.grid else ~far
+    if space.grid and not colored.most(reaching.any()):
+        return _on_grid(colored, reaching, far)
     shares = sample_rows(colored)
-    dense, fullness = far | _standing_out(shares), shares.sum() / max(space.n, 1)
-    if colored.most(np.any((shares >= _DENSE_SHARE) & ~dense)):
+    long_rows, fullness = far | _looking_long(colored, shares), shares.sum() / max(space.n, 1)
+    if colored.most(np.any((shares >= _LONG_SHARE) & ~long_rows)):
         if colored.most(fullness * space.n * space.n_local > entry_limit(space.n)):
             return None
         if not colored.most(space.n and fullness < _NEARLY_FULL):
             return _colored(colored, dense_pattern(space), far, is_complete=True)
     elif space.grid:
-        stencil = Stencil(colored)
-        stencil.detect(dense)
-        return _of_stencil(colored, stencil, dense)
-    return _colored(colored, detect(colored, dense), dense)
+        return _on_grid(colored, reaching & ~long_rows, long_rows)
+    found = detect_short(colored, long_rows)
+    return found and _colored(colored, found[0], long_rows | found[1])
 
 
-def _of_stencil(colored: ColoredDifferences, stencil: Stencil, dense: Mask) -> ColoredPattern | None:
+def _on_grid(colored: ColoredDifferences, reaching: Mask, long_rows: Mask) -> ColoredPattern | None:
+    """The stencil, and for the rows that are `reaching` beyond it, whatever they use."""
+    stencil = Stencil(colored)
+    stencil.detect(reaching | long_rows)
+    if not colored.most(reaching.any()):
+        return _of_stencil(colored, stencil, long_rows)
+    if (found := detect_short(colored, ~reaching)) is None:
+        return None
+    if not colored.most(found[0].positions.size):
+        return _of_stencil(colored, stencil, long_rows | found[1])
+    pattern = stencil.pattern()
+    return pattern and _colored(colored, pattern.union(found[0], colored.space.n_local), long_rows | found[1])
+
+
+def _of_stencil(colored: ColoredDifferences, stencil: Stencil, long_rows: Mask) -> ColoredPattern | None:
     pattern = stencil.pattern()
     if pattern is None:
         return None
-    pattern, colors = pattern.without_rows(dense), stencil.colors()
+    pattern, colors = pattern.without_rows(long_rows), stencil.colors()
     if colors.max(initial=-1) >= pattern.counts().max(initial=0):  # The longest row is a lower bound.
         colors = min(colors, color(pattern, colored.space.n_local), key=np.max)
-    return ColoredPattern(pattern, colors, dense, stencil=stencil)
+    return ColoredPattern(pattern, colors, long_rows, stencil=stencil)
 
 
 def _colored(
-    colored: ColoredDifferences, pattern: Pattern | None, dense: Mask, is_complete: bool = False
+    colored: ColoredDifferences, pattern: Pattern | None, long_rows: Mask, is_complete: bool = False
 ) -> ColoredPattern | None:
     if colored.most(pattern is None) or pattern is None:
         return None
-    if not is_complete:  # Sampling can miss a long row.
-        dense = dense | _if_few(pattern.counts() > max(_DENSE_LENGTH, _DENSE_SHARE * colored.space.n_local))
-    pattern = pattern.without_rows(dense)
-    return ColoredPattern(pattern, color(pattern, colored.space.n_local), dense, is_complete)
+    pattern = pattern.without_rows(long_rows)
+    if not is_complete:
+        long_rows = long_rows | standing_out(colored.system, pattern.counts())
+        pattern = pattern.without_rows(long_rows)
+    return ColoredPattern(pattern, color(pattern, colored.space.n_local), long_rows, is_complete)
 
 
-def _standing_out(shares: Array) -> Mask:
-    """The rows that look dense, by more than chance would explain."""
-    others = shares[shares < _DENSE_SHARE].sum() / max(len(shares), 1)
-    return _if_few(shares >= _DENSE_SHARE + _TIMES_THE_OTHERS * others)
-
-
-def _if_few(rows: Mask) -> Mask:
-    return rows & (rows.sum() <= _MOST_DENSE_ROWS)
+def _looking_long(colored: ColoredDifferences, shares: Array) -> Mask:
+    """The rows that look long in a sample, by more than chance would explain."""
+    others = shares[shares < _LONG_SHARE].sum() / max(len(shares), 1)
+    rows = shares >= _LONG_SHARE + _TIMES_THE_OTHERS * others
+    return rows & are_few(colored.system, colored.collective.total(rows.sum())[0])

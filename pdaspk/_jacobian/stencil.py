@@ -30,6 +30,21 @@ class Stencil:
         self.offsets = offsets_within(grid.halo, len(grid.shape))
         self.couplings = np.zeros((self._fields, len(self.offsets), self._fields), dtype=bool)
 
+    def reaching_rows(self) -> Mask:
+        """Collective. Rows that use points beyond the halo, which no stencil describes. A few may be missed.
+
+        Each call moves planes of points, so far apart that the planes halfway between should not notice.
+        """
+        colored, period = self._colored, 2 * self._halo + 2
+        reaching = np.zeros((*self._box, self._fields), dtype=bool)
+        for axis, phase in itertools.product(range(len(self._box)), range(period)):
+            moves: Any = np.zeros((*self._haloed, self._fields), dtype=bool)
+            moves.swapaxes(0, axis)[phase::period] = True
+            changed = (colored.change(moves.ravel()) != 0).reshape(reaching.shape)
+            halfway = slice((phase + 1) % period, None, period)
+            reaching.swapaxes(0, axis)[halfway] |= changed.swapaxes(0, axis)[halfway]
+        return reaching.ravel()
+
     def detect(self, skipped: Mask) -> None:
         """Collective. Add the couplings that any row but the `skipped` shows.
 

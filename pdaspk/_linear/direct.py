@@ -9,6 +9,7 @@ from .._control.causes import Cause
 from .._jacobian.assembly import Assembly
 from .._jacobian.jacobian import Jacobian
 from .._model.system import Linearization, System
+from .border import Border
 from .interface import Factors, LinearSolver
 from .new_cj import NewCj
 from .packages import PackageChoice, check_package
@@ -41,26 +42,26 @@ class DirectSolver(LinearSolver):
         self._factors: Factors | None = None
         self._assembly: Assembly | None = None  # that the factors were prepared for
         self._scales, self._new_cj = np.ones(system.space.n), NewCj(system)
-        self._is_factored = False
+        self._border, self._is_factored = Border(system, jacobian), False
 
     def setup(self, point: Linearization, jacobian_suspect: bool = False) -> Cause | None:
-        cause = self.jacobian.evaluate(point, jacobian_suspect) or self._factor()
+        cause = self.jacobian.evaluate(point, jacobian_suspect) or self._factor(point)
         system = self._system
         system.stats.setups += 1
         can_rescue = system.rules.increment == "hybrid" and not self.jacobian.is_supplied
         # Rounding may have swallowed a small increment, or the pattern may lack an entry.
         if cause is Cause.SINGULAR and can_rescue and not self.jacobian.evaluate(point, True, enlarged=True):
-            cause = self._factor()
+            cause = self._factor(point)
         self._is_factored = cause is None
         self._new_cj.note_setup(point.cj, jacobian_suspect)
         return cause
 
     def refactor(self, point: Linearization) -> bool:
         change = None if self.jacobian.is_supplied else self._new_cj.diagonal_change(point)
-        if change is None or not self.jacobian.add_to_diagonal(change):
+        if change is None or not self.jacobian.change_cj(point.cj, change):
             return False
         self._system.stats.setups += 1
-        self._is_factored = self._factor() is None
+        self._is_factored = self._factor(point) is None
         self._new_cj.note_setup(point.cj, False)
         return self._is_factored
 
@@ -87,17 +88,24 @@ class DirectSolver(LinearSolver):
         self._assembly, self._is_factored = None, False
 
     def _apply(self, right_side: Array, solution: Array) -> None:
+        self._border.solve(self._solve_stored, right_side, solution)
+
+    def _solve_stored(self, right_side: Array, solution: Array) -> None:
         self._solve(right_side, self._scales, solution)
 
-    def _factor(self) -> Cause | None:
-        collective = self._system.collective
+    def _factor(self, point: Linearization) -> Cause | None:
         with self._system.clock.phase("setup"):
-            assembly = self.jacobian.assembly()
-            if self._factors is None or assembly is not self._assembly:
-                if self._factors is not None:
-                    self._factors.destroy()
-                self._assembly, self._factors = assembly, self.packages.factors(assembly.pattern)
-                self.description, self._solve = f"direct, {self._factors.description}", self._factors.solve
-            values, has_rows = assembly.scaled(self.jacobian.rows.values, self._scales)
-            is_regular = collective.all(has_rows) and collective.all(self._factors.factor(values))
+            is_regular = self._factor_stored()
+            is_regular = self._border.setup(point, self._factor_stored, self._solve_stored, is_regular)
         return None if is_regular else Cause.SINGULAR
+
+    def _factor_stored(self) -> bool:
+        collective = self._system.collective
+        assembly = self.jacobian.assembly()
+        if self._factors is None or assembly is not self._assembly:
+            if self._factors is not None:
+                self._factors.destroy()
+            self._assembly, self._factors = assembly, self.packages.factors(assembly.pattern)
+            self.description, self._solve = f"direct, {self._factors.description}", self._factors.solve
+        values, has_rows = assembly.scaled(self.jacobian.rows.values, self._scales)
+        return collective.all(has_rows) and collective.all(self._factors.factor(values))

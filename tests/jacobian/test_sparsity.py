@@ -202,6 +202,7 @@ def test_a_costly_dense_row_is_right_and_reported_once(comm, caplog):
     matrix[n - 2] = rng.normal(size=n)
     with at_start(matrix_problem(matrix, y0, comm, uneven_piece(n, comm))) as (system, point):
         jacobian = evaluated(system, point)
+        jacobian.complete()
         jacobian.evaluate(point_of(system, point.y + 1))
         assert distance(whole(system, jacobian), exact(matrix, y0 + 1)) < 1e-4
     (warning,) = warnings_of(caplog, comm)
@@ -252,11 +253,11 @@ def test_ranks_share_the_columns_unless_the_residual_communicates(communicates):
 
 
 def test_too_many_dense_rows_to_set_aside_are_reported(caplog):
-    matrix, y0 = np.zeros((400, 400)), np.zeros(400)
-    matrix[::10] = 1.0
+    matrix, y0 = np.zeros((600, 600)), np.zeros(600)
+    matrix[::2] = 1.0
     with at_start(Problem(lambda t, y, yp: yp + matrix @ np.sin(y), y0)) as (system, point):
         assert distance(whole(system, evaluated(system, point)), exact(matrix, y0)) < 1e-5
-    assert "each Jacobian costs 400 residual calls" in caplog.text
+    assert "each Jacobian costs 600 residual calls" in caplog.text
 
 
 def test_rows_that_are_long_by_chance_are_not_set_aside():

@@ -30,6 +30,7 @@ def point_of(system, y, t=0.0, cj=CJ, atol=1e-6, held=None):
 
 def whole(system, jacobian):
     """The Jacobian as a SciPy matrix, on every rank: what the factorisations get, with the scaling undone."""
+    jacobian = jacobian.complete()
     space, assembly, scales = system.space, jacobian.assembly(), np.empty(system.space.n)
     (indptr, columns), (scaled, _) = assembly.pattern, assembly.scaled(jacobian.rows.values, scales)
     rows = scipy.sparse.csr_matrix(

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from typing import Any
 
 from ... import _checks
-from ..._jacobian.jacobian import Jacobian
 from ..._model.functions import filler
 from ..._model.system import System
 from ..interface import Preconditioner, Recipe
-from .choose import default_preconditioner
+from .bordered import Bordered
+from .choose import build_preconditioner
 from .forms import NAMES, Product, ReactionPreconditioner, ScaledConstraints
 from .grid import GridPreconditioner, SplitCoefficients
 from .terms import ReactionTerm, TransportTerm, species_count
@@ -72,12 +72,13 @@ class Split(Recipe):
     def _build(self, system: System) -> Preconditioner:
         fields = species_count(system, self.fields)
         if self.transport is not None and system.space.grid is None:
-            return default_preconditioner(system, Jacobian(system))
+            return build_preconditioner(system, "auto")
         reaction = ReactionTerm(system, self.reaction, fields)
         if self.transport is None:
             return ReactionPreconditioner(system, reaction)
-        coefficients = SplitCoefficients(system, reaction, TransportTerm(system, self.transport))
-        return GridPreconditioner(system, coefficients)
+        transport = TransportTerm(system, self.transport)
+        built = GridPreconditioner(system, SplitCoefficients(system, reaction, transport))
+        return Bordered(system, built, transport.jacobian)
 
 
 @dataclass(frozen=True)
@@ -95,9 +96,11 @@ class Form(Recipe):
             form=self.form, spatial=self.spatial, scale_constraints=self.scale_constraints
         )
         reaction = ReactionTerm(system, split.reaction, species_count(system, split.fields))
-        built: Preconditioner
         if self.form == "R" or split.transport is None:
-            built = ReactionPreconditioner(system, reaction)
-        else:
-            built = Product(system, self.form, reaction, TransportTerm(system, split.transport), self.spatial)
+            return self._scaled(system, ReactionPreconditioner(system, reaction))
+        transport = TransportTerm(system, split.transport)
+        built = self._scaled(system, Product(system, self.form, reaction, transport, self.spatial))
+        return Bordered(system, built, transport.jacobian)
+
+    def _scaled(self, system: System, built: Preconditioner) -> Preconditioner:
         return ScaledConstraints(system, built) if self.scale_constraints else built

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..._checks import Array
 from ..._jacobian.differences import FiniteDifferences, moved_fields
+from ..._jacobian.interior import Interior
 from ..._jacobian.jacobian import Jacobian
 from ..._layout.vectors import pseudorandom, read_only
 from ..._model.functions import filler
@@ -90,12 +91,13 @@ class TransportTerm:
             np.negative(out, out=out)
 
         self._system, self._term = system, system.user_function("transport", term)
-        self.jacobian = Jacobian(system, self._term)
+        self.jacobian = Interior(system, Jacobian(system, self._term))
         self._probe: tuple[Array, Array] | None = None  # a direction, and the change along it
+        self._version = -1  # of `jacobian` then. A border may change it later.
 
     def has_changed(self, point: Linearization) -> bool:
         """Whether dS/dy differs from that of the last `evaluate`, along one direction. Most transport is linear."""
-        if self._probe is None:
+        if self._probe is None or self._version != self.jacobian.version:
             return True
         direction, before = self._probe
         differences = FiniteDifferences(self._system, point.t, point.y, point.yp, term=self._term)
@@ -112,7 +114,7 @@ class TransportTerm:
         if not differences.evaluate() or self.jacobian.evaluate(at, jacobian_suspect) is not None:
             return False
         direction = point.weights * pseudorandom(space.offset + np.arange(space.n), 0)
-        self._probe = direction, differences.change(direction.copy())
+        self._probe, self._version = (direction, differences.change(direction.copy())), self.jacobian.version
         return True
 
     def reset(self) -> None:

@@ -88,15 +88,16 @@ class UserPreconditioner(Preconditioner):
             if is_setup:
                 self._system.collective.largest(True)  # Call the other ranks.
             self._take_jacobian(point)
-        return self.jacobian.matrix()
+        return self._whole.matrix()
 
     def _take_jacobian(self, point: Linearization) -> None:
         try:
             cause = self.jacobian.evaluate_roughly(replace(point, held=None), self._jacobian_suspect)
+            whole = None if cause else self.jacobian.complete()
         except CallbackError as error:  # It is not the preconditioner's fault.
             self._system.collective.hold(None, error)
             raise Retry from None
-        if cause is not None:
+        if whole is None:
             raise Retry
-        self._taken_at = point.t, point.cj
-        self.jacobian.matrix()
+        self._taken_at, self._whole = (point.t, point.cj), whole
+        whole.matrix()

@@ -1,10 +1,11 @@
-"""Rows that colouring cannot help: they use very many unknowns, or reach other ranks past the ghosts.
+"""The entries of the long rows, for a user who asks for the matrix. No solve of ours needs them.
 
-One such row would give every column its own colour. So their entries are kept from one Jacobian to the next
-for as long as they predict a random difference. When they do not, they are measured for runs of columns, as
-if equal within a run, and the runs are shortened until they do. A sum or a mean is then exact after a few
-calls.
+They are kept from one request to the next for as long as they predict a random difference. When they do not, they are
+measured for runs of columns, as if equal within a run, and the runs are shortened until they do. A sum or a mean is
+then exact after a few calls.
 """
+
+from functools import cached_property
 
 import numpy as np
 
@@ -19,24 +20,17 @@ _PIECES, _DIRECTIONS, _TOLERANCE, _MAGNIFICATION = 4, 3, 3e-3, 16.0
 _CALLS_WORTH_A_WARNING = 100  # Chosen.
 
 
-class DenseRows:
-    def __init__(self, colored: ColoredDifferences, rows: Mask) -> None:
-        """Collective."""
-        self._colored, self.rows = colored, np.flatnonzero(rows)
-        self._own = own = self.rows + colored.space.offset
-        # An equation's own unknown is often unlike the rest, and changes with cj. It is measured each time.
-        if colored.space.distributed:
-            self._own = np.concatenate(colored.collective.comm.allgather(own))
-        self._others = ~np.isin(colored.indices, self._own) & (colored.indices >= 0)
-        self._run, self._runs, self._values = 1, np.zeros(0, dtype=np.int64), np.zeros((len(own), 0))
+class LongEntries:
+    def __init__(self, colored: ColoredDifferences, border: Indices) -> None:
+        space, rows = colored.space, border - colored.space.offset
+        self._colored, self._rows = colored, rows[(rows >= 0) & (rows < space.n)]
+        self._own = border  # An equation's own unknown changes with cj, so it is measured each time.
+        self._run, self._runs, self._values = 1, np.zeros(0, dtype=np.int64), np.zeros((len(self._rows), 0))
+        self._fields, self._points = space.field_count, space.size // space.field_count
         self._warned = False
-        # Runs go along one field after another, since a sum is usually over one field.
-        self._fields = colored.space.field_count
-        self._points = colored.space.size // self._fields
-        self._keys = colored.indices % self._fields * self._points + colored.indices // self._fields
 
-    def evaluate(self) -> tuple[Indices, Array]:
-        """Collective. The indices of some columns, and the rows' entries there. `colored` is aimed."""
+    def measure(self) -> tuple[Indices, Indices, Array]:
+        """Collective. The rows, column indices and values of this rank's entries. `colored` is aimed."""
         colored = self._colored
         calls = colored.system.stats.residuals
         colored.scale(_MAGNIFICATION * np.sign(colored.steps()) * (1 + pseudorandom(colored.indices, 0)))
@@ -44,18 +38,35 @@ class DenseRows:
         for seed in range(1, 1 + _DIRECTIONS):
             factors = (pseudorandom(colored.indices, seed) - 0.5) * self._others
             with colored.forgiving():
-                trials.append((factors * colored.steps(), colored.change(factors)[self.rows]))
-        if not self._predicts(trials):
+                trials.append((factors * colored.steps(), colored.change(factors)[self._rows]))
+        if not self._predicts(trials) and not self._renew(trials):
             self._refine(trials)
         own_values = self._measure(_find(self._own, colored.indices), len(self._own))
         calls = colored.system.stats.residuals - calls
         if calls > _CALLS_WORTH_A_WARNING and not self._warned:
             self._warn(calls)
-        keys = (self._runs[:, None] * self._run + np.arange(self._run * bool(self.rows.size))).ravel()
+        keys = (self._runs[:, None] * self._run + np.arange(self._run * bool(self._rows.size))).ravel()
         columns = keys % self._points * self._fields + keys // self._points
         kept = (keys < colored.space.size) & ~np.isin(columns, self._own)
         values = np.repeat(self._values, self._run, axis=1)[:, : len(columns)][:, kept]
-        return np.concatenate([self._own, columns[kept]]), np.hstack([own_values, values])
+        columns, values = np.concatenate([self._own, columns[kept]]), np.hstack([own_values, values])
+        rows, places = np.nonzero(values)
+        return self._rows[rows], columns[places], values[rows, places]
+
+    @cached_property
+    def _others(self) -> Mask:
+        return ~np.isin(self._colored.indices, self._own) & (self._colored.indices >= 0)
+
+    @cached_property
+    def _keys(self) -> Indices:
+        """Runs go along one field after another, since a sum is usually over one field."""
+        points, fields = np.divmod(self._colored.indices, self._fields)
+        return fields * self._points + points
+
+    def _renew(self, trials: list[tuple[Array, Array]]) -> bool:
+        """Measure the same runs again, and say whether that will do."""
+        self._values = self._measure(self._groups(), len(self._runs))
+        return self._predicts(trials)
 
     def _refine(self, trials: list[tuple[Array, Array]]) -> None:
         collective, size = self._colored.collective, self._colored.space.size
@@ -76,14 +87,14 @@ class DenseRows:
         return np.where(self._others, _find(self._runs, self._keys // self._run), -1)
 
     def _measure(self, groups: Indices, count: int) -> Array:
-        plan = Plan(groups, np.repeat(self.rows, count), np.tile(np.arange(count), len(self.rows)), count)
+        plan = Plan(groups, np.repeat(self._rows, count), np.tile(np.arange(count), len(self._rows)), count)
         self._colored.sweep(plan)
         steps = self._by_group(self._colored.steps(), groups, count)
-        return plan.in_entry_order().reshape(len(self.rows), count) / np.where(steps == 0, 1.0, steps)
+        return plan.in_entry_order().reshape(len(self._rows), count) / np.where(steps == 0, 1.0, steps)
 
     def _predicts(self, trials: list[tuple[Array, Array]]) -> bool:
         groups, count = self._groups(), len(self._runs)
-        errors = sizes = np.zeros(len(self.rows))
+        errors = sizes = np.zeros(len(self._rows))
         for direction, observed in trials:
             errors = errors + (self._values @ self._by_group(direction, groups, count) - observed) ** 2
             sizes = sizes + self._values**2 @ self._by_group(direction**2, groups, count)
@@ -100,12 +111,11 @@ class DenseRows:
 
     def _warn(self, calls: int) -> None:
         self._warned, colored = True, self._colored
-        name = colored.collective.largest(colored.space.describe(self.rows[0]) if self.rows.size else "")
+        name = colored.collective.largest(colored.space.describe(self._rows[0]) if self._rows.size else "")
         colored.collective.warn(
-            f"{len(self._own)} dense equation(s), such as that of {name}, cost {calls} residual calls for "
-            "one Jacobian, and will again whenever their derivatives change. They use many unknowns, or "
-            "other ranks' unknowns that are not ghosts. To avoid this, list those as ghosts, give "
-            "Problem(jacobian=...), or build a long sum from partial sums that are unknowns of their own"
+            f"the entries of {len(self._own)} dense equation(s), such as that of {name}, cost {calls} residual "
+            "calls for one `point.matrix` or `petsc.jacobian`, and will again whenever they change. "
+            "Direct() and pdaspk's own preconditioners do without them; so does Problem(jacobian=...)"
         )
 
 

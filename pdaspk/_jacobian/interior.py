@@ -1,0 +1,107 @@
+"""A Jacobian as a preconditioner should see it: with no long row, and no long column beside one.
+
+Multigrid would join all the unknowns that share a column, at a cost that grows with the square of their number. So
+the unknowns of the border lose both their rows and their columns, and look like points with fixed values.
+"""
+
+import math
+
+import numpy as np
+
+from .._checks import Array, Indices
+from .._control.causes import Cause
+from .._model.system import Linearization, System
+from .._parallel.runtime import PETSc
+from .assembly import Assembly
+from .jacobian import Jacobian, Structure
+from .long_rows import CALLS_IN_SOLVES, standing_out
+from .patterns import Pattern, SparseRows
+
+
+class Interior(Jacobian):
+    """With nothing in the border, it shares the arrays of the `whole`."""
+
+    def __init__(self, system: System, whole: Jacobian) -> None:
+        self.whole = whole
+        self._source: tuple[Pattern, Indices] | None = None  # the whole's pattern and border, as last read
+        self._anchors = np.zeros(0, dtype=np.int64)
+        super().__init__(system)
+
+    def reset(self) -> None:
+        super().reset()
+        self.whole.reset()
+        self._source, self._anchors = None, self._anchors[:0]
+
+    def analyse(self, point: Linearization) -> Structure:
+        structure = self.whole.analyse(point)
+        if not structure.too_dense:
+            self._read_whole()
+        return structure
+
+    def evaluate(
+        self, point: Linearization, jacobian_suspect: bool = False, enlarged: bool = False
+    ) -> Cause | None:
+        cause = self.whole.evaluate(point, jacobian_suspect, enlarged)
+        self.is_stored = cause is None
+        if self.is_stored:
+            self._read_whole()
+        return cause
+
+    def assembly(self) -> Assembly:
+        return super().assembly() if self.border.size else self.whole.assembly()
+
+    def right_sides(self) -> Array:
+        """The columns that were left out go to the right."""
+        sides, (pattern, values) = super().right_sides(), self._border_columns
+        places = pattern.positions * self._space.n + pattern.rows()
+        return sides - np.bincount(places, values, sides.size).reshape(sides.shape)
+
+    def repin(self, pins: Indices) -> bool:
+        """A stand-in off the diagonal would spoil a preconditioner. So new pins join the border, as *anchors*."""
+        anchors = np.union1d(self._anchors, np.setdiff1d(pins, self.border))
+        # Each other row of the border can make up for only one free direction.
+        is_new = len(self._anchors) < len(anchors) <= len(self.border) - len(self._anchors)
+        if is_new:
+            self._anchors, self._source = anchors, None
+        self._shift = None
+        self._read_whole()
+        return is_new
+
+    def _read_whole(self) -> None:
+        rows, border, source = self.whole.rows, self.whole.border, self._source
+        is_known = source is not None and source[0].equals(rows.pattern) and np.array_equal(source[1], border)
+        if not self._collective.all(is_known):
+            self._choose_border(rows.pattern)
+            self._source = rows.pattern, border
+        if self.border.size:
+            self._border_columns = SparseRows(self._outer, rows.values[self._is_outer])
+            rows = SparseRows(self._inner, rows.values[self._is_inner])
+        self.store(rows)
+
+    def _choose_border(self, pattern: Pattern) -> None:
+        system, space = self._system, self._space
+        # A shorter line, squared, is less than the matrix, and so cannot rule the cost of a set-up.
+        overhead = max(CALLS_IN_SOLVES, math.sqrt(self._collective.total(len(pattern.positions))[0]))
+        is_long = self.whole.long_rows | standing_out(system, pattern.counts(), overhead)
+        if self._collective.any(is_long.any()):
+            is_long |= standing_out(system, self._heights(pattern), overhead)
+            is_long |= np.isin(np.arange(space.n) + space.offset, self._anchors)
+        self._set_border(is_long)
+        if self.border.size:
+            columns, in_short_row = self._columns_of(pattern), np.repeat(~is_long, pattern.counts())
+            in_border = np.isin(columns, self.border)
+            self._is_inner, self._is_outer = in_short_row & ~in_border, in_short_row & in_border
+            self._inner = pattern.keeping(self._is_inner)
+            self._outer = Pattern(pattern.indptr, np.searchsorted(self.border, columns)).keeping(
+                self._is_outer
+            )
+
+    def _heights(self, pattern: Pattern) -> Array:
+        """How many entries each owned unknown's column has, on all ranks together."""
+        columns, counts = np.unique(self._columns_of(pattern), return_counts=True)
+        heights, sizes = np.zeros(self._space.n), (self._space.n, self._space.size)
+        vec = PETSc.Vec().createWithArray(heights, sizes, comm=self._system.vector_comm)
+        vec.setValues(columns.astype(PETSc.IntType), counts.astype(np.float64), addv=True)
+        vec.assemble()
+        vec.destroy()
+        return heights

@@ -1,0 +1,99 @@
+"""Rows that colouring cannot help: they use very many unknowns, or reach other ranks past the ghosts.
+
+One such row would give each of its columns a colour. So a solve never finds its entries. `_linear/border.py` needs only
+its product with a vector, and one call of the residual gives that for all long rows at once.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._checks import Array, Indices, Mask
+from .._model.system import Linearization, System
+from .._parallel.runtime import MPI
+from .increments import FORMULAS, SINGLE, increments
+
+# Tuned on examples/gallery: with long rows, the solves that one Jacobian serves make about this many further calls.
+CALLS_IN_SOLVES = 32
+# Derived: each long row needs a vector, so this many take less memory than detection allows for entries.
+_MOST = 256
+_MOST_SHARE = 0.25  # of all rows. Chosen.
+
+
+def are_few(system: System, count: float) -> bool:
+    return count <= min(_MOST, _MOST_SHARE * system.space.size)
+
+
+def standing_out(system: System, lengths: Indices | Array, overhead: float = CALLS_IN_SOLVES) -> Mask:
+    """Collective. The few rows, or columns, that are worth setting aside, if to have any costs `overhead`.
+
+    Each that is set aside costs a call and a solve. The rest may need twice as many colours as one has entries.
+    """
+    longest = system.collective.largest(int(lengths.max(initial=0)))
+    choices = [(float(longest), longest)]  # a cost, and the length beyond which they are set aside
+    if longest > overhead:
+        limits = [2**power for power in range(longest.bit_length())]
+        counts = system.collective.total(*(np.count_nonzero(lengths > limit) for limit in limits))
+        for limit, count in zip(limits, counts, strict=True):
+            if are_few(system, count):
+                choices.append((overhead + 2 * (count + limit), limit))
+    return lengths > min(choices)[1]
+
+
+def indices_of(system: System, marked: Mask) -> Indices:
+    """Collective. The indices of the few unknowns that the ranks have marked among their own, in order."""
+    indices = np.flatnonzero(marked) + system.space.offset
+    return np.concatenate(system.collective.comm.allgather(indices)) if system.space.distributed else indices
+
+
+def entries_at(system: System, vectors: Array, indices: Indices) -> Array:
+    """Collective. The entries with these few indices, on all ranks. There may be a vector in each row of `vectors`."""
+    places = indices - system.space.offset
+    is_mine = (places >= 0) & (places < system.space.n)
+    entries = np.zeros((*vectors.shape[:-1], len(indices)))
+    entries[..., is_mine] = vectors[..., places[is_mine]]
+    if system.vector_comm.size > 1:
+        system.collective.combine(entries, MPI.SUM)
+    return entries
+
+
+def copy_of(point: Linearization) -> Linearization:
+    y, yp, residual, weights = np.array([point.y, point.yp, point.residual, point.weights])
+    return replace(point, y=y, yp=yp, residual=residual, weights=weights)
+
+
+class RowProducts:
+    """The products of some rows of A with vectors, by differences at one point. Every method is collective."""
+
+    def __init__(self, system: System, rows: Indices, point: Linearization) -> None:
+        self._system, self._rows, self._point = system, rows, copy_of(point)
+        self.residual = entries_at(system, point.residual, rows)
+        formula = SINGLE if system.is_noisy else FORMULAS[system.rules.increment]
+        held = np.zeros(0, dtype=bool) if point.held is None else point.held
+        dy, dyp = shift = np.empty((2, system.space.n))
+        increments(
+            formula, 1.0, point.y, point.yp, point.weights, float(point.h), float(point.cj), held, shift
+        )
+        steps = np.abs(np.where(dy != 0, dy, dyp / (point.cj or 1.0)))
+        self.increments = np.where(steps != 0, steps, point.weights)
+
+    def times(self, vector: Array, length: float) -> Array:
+        """By a difference of `length` increments, in the root mean square. Not finite if F is not defined there."""
+        size = self._system.norm(vector, self.increments)
+        if not 0 < size < np.inf:
+            return np.full(len(self._rows), 0.0 if size == 0 else np.nan)
+        move = vector * (length / size)
+        change = self._change(move)
+        # At the edge of the model's domain, take two differences that go only away from zero, or only towards it.
+        for side in (1.0, -1.0):
+            if not np.isfinite(change).all():
+                onwards = np.where((side * move < 0) == (self._point.y < 0), move, 0.0)
+                change = self._change(onwards) - self._change(onwards - move)
+        return change * (size / length)
+
+    def _change(self, move: Array) -> Array:
+        system, point = self._system, self._point
+        y = point.y + (move if point.held is None else move * ~point.held)
+        with system.forgiving():
+            system.evaluate(point.t, y, point.yp + point.cj * move, out=y)
+            return entries_at(system, y, self._rows) - self.residual

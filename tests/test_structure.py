@@ -16,7 +16,7 @@ OWNED = {
     "_integrator/integrator.py": {"state"},
     "_integrator/locator.py": {"search"},
     "_io/progress.py": {"_own_handler"},
-    "_linear/factors.py": {"_matrix"},
+    "_linear/superlu.py": {"_matrix"},
     "_layout/vectors.py": {"flags"},
     "_parallel/jit.py": {"function", "dispatcher"},
     "_parallel/runtime.py": {"sys"},

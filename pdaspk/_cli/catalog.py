@@ -5,7 +5,6 @@ import os
 from typing import Any
 
 from .. import Direct, Krylov, preconditioners, problems
-from .._linear.packages import SMALL
 from .._parallel.runtime import MPI
 
 PROBLEMS = ("foodweb", "heat", "robertson", "akzo-nobel", "transistor", "hires", "distillation")
@@ -20,6 +19,7 @@ SPLIT_FORMS = {
     "transport-algebraic": "2",
 }
 _LEAST_BYTES_AN_UNKNOWN = 200  # Derived: 25 vectors, which is fewer than any large solve takes.
+SMALL = 2000  # Tuned on the food web: up to this size, no preconditioner beats the default.
 
 
 def problem_name(text: str) -> str:

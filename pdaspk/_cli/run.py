@@ -13,7 +13,6 @@ from numba.core.event import install_timer
 
 from .. import Output, Result, Solver, SolverError, solve
 from .._io import report
-from .._linear.packages import SMALL
 from .._parallel.runtime import MPI, PETSc
 from . import catalog
 from .arguments import finite_number, positive_integer, positive_number
@@ -110,8 +109,13 @@ def _warm_up(
     """Import and compile what the solve will need, in a few steps of a small problem of the same kind."""
     small = catalog.defaults(name) | parameters
     if "mesh" in small:
-        # Just enough points for the solver to choose multigrid, as it does for any larger mesh.
-        small["mesh"] = min(small["mesh"], math.ceil(SMALL ** (1 / max(small.get("dimensions", 2), 2))))
+        dimensions = small.get("dimensions", 2)
+        most = math.ceil(catalog.SMALL ** (1 / max(dimensions, 2)))
+        if (
+            small["mesh"] > most and dimensions > 1
+        ):  # The default would be multigrid for the whole mesh alone.
+            preconditioner = preconditioner or "auto"
+        small["mesh"] = min(small["mesh"], most)
     if "columns" in small:
         small["columns"] = 1
     stage = PETSc.Log.Stage("pdaspk warm-up")

@@ -4,90 +4,38 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._checks import Array, Indices
+from .._checks import Array
 from .._jacobian.assembly import PetscMatrix
 from .._jacobian.patterns import Pattern
 from .._model.system import System
 from .._parallel.threads import one_thread
 from .interface import Factors
-from .lapack import BandFactors, DenseFactors
 from .pc import PetscSolver
-
-# Tuned on the heat equation and the distillation train: half-bandwidths that suit LAPACK and SuperLU, the size up to
-# which a matrix is stored dense, and the shares of dense or band storage that the entries must fill to be worth it.
-NARROW_BAND, _MODEST_BAND, _ALWAYS_DENSE, _DENSE_SHARE, _BAND_SHARE = 50, 200, 60, 0.2, 0.2
+from .symbolic import Fill, suits_dissection
 
 # Cited: MUMPS's controls and error codes.
-_ORDERING, _QUASI_DENSE_MINIMUM_DEGREE, _EXTRA_WORKSPACE_PERCENT, _PIVOT_THRESHOLD = 7, 6, 14, 1
+_ORDERING, _EXTRA_WORKSPACE_PERCENT, _PIVOT_THRESHOLD = 7, 14, 1
+_PORD, _QUASI_DENSE_MINIMUM_DEGREE = 4, 6
 _SINGULAR, _WORKSPACE_TOO_SMALL = (-6, -10), (-8, -9, -11, -14, -15, -17, -20)
 
 _ATTEMPTS, _LARGEST_BACKWARD_ERROR = 10, 1e-8  # Chosen: good factors keep at least half of the digits.
+_DENSE_SHARE = 0.1  # Chosen: factors with this share of all entries are those of no mesh.
 
 
-def lapack_choice(rows: Pattern) -> str | None:
-    """Which of LAPACK's storage schemes suits a whole matrix, if any."""
-    n, nonzeros = len(rows.indptr) - 1, len(rows.positions)
-    distances = rows.positions - rows.rows()
-    width = int(distances.max() - distances.min()) + 1
-    is_filled = width <= 2 * NARROW_BAND or nonzeros > _BAND_SHARE * n * width
-    if n > _ALWAYS_DENSE and 2 * width < n and is_filled:
-        return "band"
-    return "dense" if n <= _ALWAYS_DENSE or nonzeros > _DENSE_SHARE * n * n else None
-
-
-def has_little_fill(rows: Pattern) -> bool:
-    """Whether some order makes a whole matrix a modest band. SuperLU then solves faster than MUMPS."""
-    from scipy.sparse.csgraph import reverse_cuthill_mckee
-
-    places = np.argsort(reverse_cuthill_mckee(rows.square()))
-    return bool(np.abs(places[rows.positions] - places[rows.rows()]).max() <= _MODEST_BAND)
-
-
-def serial_factors(rows: Pattern, package: str | None) -> Factors:
-    kinds: dict[str, Callable[[Pattern], Factors]] = {"dense": DenseFactors, "band": BandFactors}
-    return kinds.get(package or lapack_choice(rows) or "", SuperLUFactors)(rows)
-
-
-class SuperLUFactors(Factors):
-    """SciPy's SuperLU, which every installation has."""
-
-    description = "sparse LU (SuperLU)"
-
-    def __init__(self, rows: Pattern) -> None:
-        self._matrix = rows.square().tocsc()
-        self._entries = self._matrix.data
-        # The order of the columns, which the first factorisation finds and the others reuse.
-        self._order: Indices | None = None
-
-    def factor(self, values: Array) -> bool:
-        from scipy.sparse.linalg import splu
-
-        try:
-            if self._order is None:
-                self._matrix.data = values[self._entries - 1]
-                order = np.argsort(splu(self._matrix).perm_c)
-                self._matrix.data = self._entries
-                self._matrix, self._order = self._matrix[order][:, order].sorted_indices(), order
-                self._entries = self._matrix.data
-            self._matrix.data = values[self._entries - 1]
-            self._factors = splu(self._matrix, permc_spec="NATURAL")
-        except RuntimeError:
-            return False
-        return True
-
-    def solve(self, right_side: Array, scales: Array, solution: Array) -> None:
-        solution[self._order] = self._factors.solve((right_side * scales)[self._order])
+def gather_pattern(system: System, rows: Pattern) -> Pattern | None:
+    """Collective. The whole, on rank 0."""
+    pieces = system.collective.comm.gather((rows.counts(), rows.positions))
+    return None if pieces is None else Pattern.of(*map(np.concatenate, zip(*pieces, strict=True)))
 
 
 class GatheredFactors(Factors):
     """Rank 0 factorises a distributed matrix alone. Every method is collective."""
 
-    def __init__(self, system: System, rows: Pattern, package: str | None) -> None:
+    def __init__(self, system: System, rows: Pattern, kind: Callable[[Pattern], Factors]) -> None:
         self._comm, self._counts = system.collective.comm, np.diff(system.space.offsets)
-        pieces = self._comm.gather((rows.counts(), rows.positions))
-        self._whole: Factors | None = None
-        if pieces is not None:
-            self._whole = serial_factors(Pattern.of(*map(np.concatenate, zip(*pieces, strict=True))), package)
+        whole = gather_pattern(system, rows)
+        with system.collective.together():
+            self._whole = None if whole is None else kind(whole)
         size = system.space.size if self._whole else 0
         self._vector, self._ones = np.empty(size), np.ones(size)
         self.description = self._comm.bcast(self._whole and self._whole.description) + " on rank 0"
@@ -110,7 +58,7 @@ class PetscFactors(Factors):
     package: str
 
     def __init__(self, system: System, rows: Pattern) -> None:
-        self._system, self._rows = system, rows
+        self._system = system
         self._matrix = PetscMatrix(system, rows)
         self._solver: PetscSolver | None = None
 
@@ -144,6 +92,16 @@ class MumpsFactors(PetscFactors):
     _extra_workspace = 50
     _pivot_threshold = 0.01
 
+    def __init__(self, system: System, rows: Pattern, fill: Fill) -> None:
+        """Both orderings repeat, unlike the graph partitioners. PORD dissects, but cannot bear dense parts."""
+        super().__init__(system, rows)
+        size, uses = system.space.size, np.unique(rows.positions, return_counts=True)[1]
+        longest = max(rows.counts().max(initial=0), uses.max(initial=0))
+        is_mesh = system.collective.all(longest**2 < size) and suits_dissection(fill)
+        self._ordering = (
+            _PORD if is_mesh and fill.entries < _DENSE_SHARE * size**2 else _QUASI_DENSE_MINIMUM_DEGREE
+        )
+
     def factor(self, values: Array) -> bool:
         self._matrix.fill(values)
         for _ in range(_ATTEMPTS):
@@ -172,8 +130,7 @@ class MumpsFactors(PetscFactors):
         solver = super()._create_solver()
         solver.pc.setFactorSetUpSolverType()
         factors = solver.pc.getFactorMatrix()
-        # Unlike the graph partitioners this is repeatable, and copes with dense rows.
-        factors.setMumpsIcntl(_ORDERING, _QUASI_DENSE_MINIMUM_DEGREE)
+        factors.setMumpsIcntl(_ORDERING, self._ordering)
         factors.setMumpsIcntl(_EXTRA_WORKSPACE_PERCENT, self._extra_workspace)
         factors.setMumpsCntl(_PIVOT_THRESHOLD, self._pivot_threshold)
         factors.destroy()
@@ -185,8 +142,9 @@ class SuperLUDistFactors(PetscFactors):
 
     package, description = "superlu_dist", "sparse LU (SuperLU_DIST)"
 
-    def __init__(self, system: System, rows: Pattern) -> None:
+    def __init__(self, system: System, rows: Pattern, build_fallback: Callable[[], Factors]) -> None:
         super().__init__(system, rows)
+        self._build_fallback = build_fallback
         self._fallback: Factors | None = None
         self._has_warned = False
 
@@ -197,7 +155,7 @@ class SuperLUDistFactors(PetscFactors):
             if self._is_accurate():
                 return True
         self._drop_solver()
-        self._fallback = self._fallback or one_rank_factors(system, self._rows, "superlu")
+        self._fallback = self._fallback or self._build_fallback()
         regular = system.collective.all(self._fallback.factor(values))
         if regular and not self._has_warned:
             self._has_warned = True
@@ -213,9 +171,3 @@ class SuperLUDistFactors(PetscFactors):
         else:
             with one_thread("openmp"):
                 super().solve(right_side, scales, solution)
-
-
-def one_rank_factors(system: System, rows: Pattern, package: str | None) -> Factors:
-    """Collective."""
-    is_serial = system.vector_comm.size == 1
-    return serial_factors(rows, package) if is_serial else GatheredFactors(system, rows, package)

@@ -1,24 +1,27 @@
-"""The default `linear`: chosen by size and structure, and changed if the choice fails."""
+"""The default `linear`: factors or GMRES, whichever is estimated to cost less, as the evidence stands."""
 
+import logging
+import math
+from dataclasses import replace
 from typing import Any
 
 from .._checks import Array
 from .._control.causes import Cause
 from .._jacobian.jacobian import Jacobian
 from .._model.system import Linearization, System
+from . import costs
+from .costs import Tariff
 from .direct import Direct, DirectSolver
-from .factors import NARROW_BAND
-from .interface import LinearSolver, NoPreconditioner
+from .fill import fill_of_grid
+from .interface import LinearSolver, NoPreconditioner, Preconditioner
 from .krylov import Krylov, KrylovSolver
-from .packages import SMALL
-from .preconditioners.automatic import default_preconditioner
+from .ledger import Ledger
+from .preconditioners.choose import build_preconditioner
 
-# Tuned on the distillation train. With no grid the alternative is algebraic multigrid, which costs more than ours.
-_SMALL_WITHOUT_GRID = 10_000
-# After this many failures of Krylov solves or set-ups, if they are also this share of all, LU takes over.
-# A solve with more iterations than _SLOW_SOLVE counts as one.
-_FAILURES, _FAILURE_SHARE, _SLOW_SOLVE = 4, 0.05, 30
-_LARGEST_RESCUE_BY_LU = 2_000_000
+log = logging.getLogger("pdaspk")
+
+_TINY = 200  # Derived from the costs: up to this size even a dense LU costs less than GMRES can.
+_DOUBT = 2.0  # Chosen: a first guess at the cost of factors is checked unless it is this many times GMRES's.
 
 
 def check_linear(linear: Any) -> Direct | Krylov | None:
@@ -31,49 +34,60 @@ def build_linear(system: System, linear: Direct | Krylov | None) -> LinearSolver
     """Collective."""
     if linear is not None:
         return linear._build(system)
-    return Direct()._build(system) if system.space.size <= SMALL else AutomaticSolver(system)
+    return Direct()._build(system) if system.space.size <= _TINY else AutomaticSolver(system)
 
 
 class AutomaticSolver(LinearSolver):
-    """For large problems. It chooses in its first set-up, once the pattern is known."""
+    """It chooses in its first set-up, once the pattern is known. To change, it asks for another set-up."""
 
     jacobian: Jacobian
 
     def __init__(self, system: System) -> None:
         self._system, self.jacobian = system, Jacobian(system)
-        self._built: dict[str, LinearSolver] = {}
-        self._has_chosen = False
-        self._solves = self._failures = 0
-        self.description, self.is_direct = "not needed", False
-        self.tolerance = system.rules.krylov_tolerance
+        self._direct = DirectSolver(system, self.jacobian)
+        # They outlive a reset. The key is whether the Jacobian is dense.
+        self._krylovs: dict[bool, tuple[KrylovSolver, Preconditioner]] = {}
+        self.description, self.tolerance = "not needed", system.rules.krylov_tolerance
+        self._forget()
 
     def setup(self, point: Linearization, jacobian_suspect: bool = False) -> Cause | None:
-        if not self._has_chosen:
-            self._use(self._first_choice(point))
-        elif not self.is_direct and self._system.collective.any(self._is_failing(point)):
-            self._system.collective.warn(
-                f"{self.description} is slow or keeps failing, so the solver changes to a sparse LU"
-            )
-            self._use("direct")
-        cause = self._chosen.setup(point, jacobian_suspect)
-        self._failures += cause is Cause.PRECONDITIONER_SETUP
-        self.description = self._chosen.description
+        steps = self._system.stats.steps
+        if not self._reason:
+            needs_values = self.jacobian.is_supplied or self.jacobian.analyse(point).dense_rows
+            if needs_values and (cause := self.jacobian.evaluate(point)):
+                return cause
+            self._choose(point)
+        else:
+            # A search for initial values also fails on a poor preconditioner when no solve does.
+            if jacobian_suspect and not steps and not self.is_direct:
+                self._ledger.note_failure(steps)
+            self._reconsider(point)
+        # A preconditioner keeps all of dF/dy, even where y is held, lest its diagonal get zeros.
+        cause = self._chosen.setup(point if self.is_direct else replace(point, held=None), jacobian_suspect)
+        if cause is Cause.PRECONDITIONER_SETUP:
+            self._ledger.note_failure(steps)
+        self._note_setup()
         return cause
 
     def solve(self, point: Linearization, right_side: Array, solution: Array, tolerance: float) -> bool:
-        stats = self._system.stats
-        before = stats.linear
+        stats, ledger = self._system.stats, self._ledger
+        iterations, applications, failures = stats.linear, stats.preconditioner_solves, stats.linear_failures
         solved = self._chosen.solve(point, right_side, solution, tolerance)
-        self._solves += 1
-        self._failures += not solved or stats.linear - before > _SLOW_SOLVE
-        self.is_stale = self._chosen.is_stale
+        if stats.linear_failures > failures:
+            ledger.note_failure(stats.steps)
+        count = 1 if self.is_direct else stats.preconditioner_solves - applications
+        ledger.note_solve(count * self._unit_cost, self._alternative, stats.linear - iterations)
+        self.is_stale = self._chosen.is_stale or self._is_change_due()
         return solved
 
     def approximate(self, point: Linearization, right_side: Array, solution: Array) -> None:
         self._chosen.approximate(point, right_side, solution)
 
     def refactor(self, point: Linearization) -> bool:
-        return self._chosen.refactor(point)
+        if not self.is_direct or self._is_change_due() or not self._direct.refactor(point):
+            return False
+        self._ledger.spend(self._price.factor)
+        return True
 
     def tighten(self, factor: float) -> None:
         self._chosen.tighten(factor)
@@ -82,36 +96,102 @@ class AutomaticSolver(LinearSolver):
         self._chosen.magnify(factors)
 
     def reset(self) -> None:
-        for solver in self._built.values():
-            solver.reset()
-        self._has_chosen = False
-        self._solves = self._failures = 0
+        self._direct.reset()
+        for krylov, _ in self._krylovs.values():
+            krylov.reset()
+        self._forget()
 
-    def _first_choice(self, point: Linearization) -> str:
+    def _forget(self) -> None:
+        self._ledger, self._reason = Ledger(), ""
+        self._price, self._is_guess = costs.IMPOSSIBLE, False  # of the factors
+        self._unit_cost = self._alternative = self._setup_cost = 0.0
+        self._adopt(self._direct)
+
+    def _choose(self, point: Linearization) -> None:
+        system, size = self._system, self._system.space.size
         structure = self.jacobian.analyse(point)
-        space = self._system.space
-        if structure.too_dense or 2 * max(structure.colors, structure.dense_rows) > space.size:
-            self._system.collective.warn(
-                "the Jacobian is dense and costly, so GMRES runs with no preconditioner"
-            )
-            return "unpreconditioned"
-        is_small = space.size <= _SMALL_WITHOUT_GRID and (space.grid is None or len(space.grid.shape) == 1)
-        is_narrow = structure.bandwidth <= NARROW_BAND and (space.grid is None or space.comm.size == 1)
-        return "direct" if is_small or is_narrow else "multigrid"
+        self._tariff = tariff = Tariff(system, structure)
+        self._is_dense = structure.too_dense or 2 * structure.colors > size
+        self._preconditioner: Preconditioner | None = NoPreconditioner() if self._is_dense else None
+        krylov = tariff.hoped_krylov(self._preconditioner) + costs.KRYLOV_START / costs.USUAL_SOLVES
+        if not structure.too_dense:
+            if system.space.grid is not None:  # Beside our multigrid, even a symbolic analysis is dear.
+                fill = fill_of_grid(system, self.jacobian.rows.pattern)
+                self._price, self._is_guess = costs.least(size, fill, system.vector_comm.size), True
+            if not self._is_guess or tariff.usual_direct(self._price) <= _DOUBT * krylov:
+                self._analyse()
+        ratio = tariff.usual_direct(self._price) / krylov
+        self._reason = f"LU was estimated at {ratio:.3g} times the cost of GMRES"
+        if ratio == math.inf:
+            self._reason = "LU would not fit in memory"
+        if ratio > 1:
+            self._use_krylov()
 
-    def _is_failing(self, point: Linearization) -> bool:
-        """And whether LU could take over."""
-        is_modest = self._system.space.size <= _LARGEST_RESCUE_BY_LU
-        can_factorise = is_modest and not self.jacobian.analyse(point).too_dense
-        return can_factorise and self._failures >= max(_FAILURES, _FAILURE_SHARE * self._solves)
+    def _analyse(self) -> None:
+        packages = self._direct.packages
+        price = packages.offer(self.jacobian.assembly().pattern).price
+        self._price, self._is_guess = price if packages.fits(price) else costs.IMPOSSIBLE, False
 
-    def _use(self, choice: str) -> None:
-        system, jacobian = self._system, self.jacobian
-        if choice not in self._built and choice == "direct":
-            self._built[choice] = DirectSolver(system, jacobian)
-        elif choice not in self._built:
-            chosen = default_preconditioner(system, jacobian) if choice == "multigrid" else NoPreconditioner()
-            self._built[choice] = KrylovSolver(system, Krylov(), chosen)
-        self._chosen, self._has_chosen = self._built[choice], True
-        self.is_direct, self.ksp = self._chosen.is_direct, self._chosen.ksp
-        self.may_exceed = self._chosen.may_exceed
+    def _is_change_due(self) -> bool:
+        """Not collective. With no layout each rank iterates by itself, so under GMRES they might differ."""
+        if self.is_direct:
+            return self._ledger.favours_krylov(self._setup_cost, costs.KRYLOV_START)
+        return self._price is not costs.IMPOSSIBLE and self._ledger.favours_factors(self._setup_cost)
+
+    def _reconsider(self, point: Linearization) -> None:
+        collective, ledger = self._system.collective, self._ledger
+        if self._is_guess and collective.any(self._is_change_due()):
+            guess = self._tariff.usual_direct(self._price)
+            self._analyse()
+            ledger.reprice(self._tariff.usual_direct(self._price) - guess)
+            self._update_costs()
+        if not collective.any(self._is_change_due()):
+            return
+        old = self._chosen.description
+        if self.is_direct:
+            cause = "the factorisations had cost more than GMRES promised to"
+            self._use_krylov()
+        else:
+            slow = f"GMRES took {ledger.iterations_a_solve:.0f} iterations a solve"
+            cause = collective.broadcast("GMRES kept failing" if ledger.is_stuck else slow)
+            self._adopt(self._direct)
+        ledger.note_change(to_krylov=not self.is_direct)
+        self._reason = f"since t = {point.t:.3g}, when {cause}"
+        if collective.rank == 0:
+            log.info("at t = %.6g the solver leaves %s, because %s", point.t, old, cause)
+
+    def _note_setup(self) -> None:
+        if self.is_direct:  # The pattern may have grown.
+            self._price = self._direct.packages.latest.price
+        self._update_costs()
+        krylov = self._tariff.krylov_setup(self._preconditioner)
+        self._ledger.spend(self._setup_cost if self.is_direct else krylov)
+        self.description = f"{self._chosen.description}; {self._reason}"
+        self._adopt(self._chosen)  # A preconditioner may have chosen its own method.
+
+    def _update_costs(self) -> None:
+        """Of a set-up of the factors; of a solve with them, or an iteration; and of a solve by the other method."""
+        tariff, price, preconditioner = self._tariff, self._price, self._preconditioner
+        self._setup_cost = price.factor + tariff.jacobian
+        if self.is_direct:
+            self._unit_cost = tariff.direct_solve(price)
+            self._alternative = tariff.hoped_krylov(preconditioner)
+        else:
+            self._unit_cost = tariff.iteration(preconditioner)
+            self._alternative = tariff.usual_direct(price)
+
+    def _use_krylov(self) -> None:
+        system, is_dense = self._system, self._is_dense
+        if is_dense not in self._krylovs:
+            if is_dense:
+                system.collective.warn(
+                    "the Jacobian is dense and costly, so GMRES runs with no preconditioner"
+                )
+            preconditioner = build_preconditioner(system, None if is_dense else "auto", self.jacobian)
+            self._krylovs[is_dense] = KrylovSolver(system, Krylov(), preconditioner), preconditioner
+        krylov, self._preconditioner = self._krylovs[is_dense]
+        self._adopt(krylov)
+
+    def _adopt(self, chosen: LinearSolver) -> None:
+        self._chosen, self.is_stale = chosen, False
+        self.is_direct, self.ksp, self.may_exceed = chosen.is_direct, chosen.ksp, chosen.may_exceed

@@ -9,6 +9,7 @@ from support.matrices import at_start, laplacian, matrix_problem, point_of, unev
 from pdaspk import Problem
 from pdaspk._control.causes import Cause
 from pdaspk._diagnostics.singularity import singularity
+from pdaspk._linear import packages
 from pdaspk._linear.direct import Direct
 from pdaspk._linear.pc import PARALLEL_PACKAGES, parallel_packages
 
@@ -99,7 +100,8 @@ def test_the_factorisation_suits_the_matrix(matrix, kind):
 
 
 @pytest.mark.mpi
-def test_a_large_matrix_is_factorised_in_parallel_or_with_a_warning(caplog):
+def test_a_large_matrix_is_factorised_in_parallel_or_with_a_warning(caplog, monkeypatch):
+    monkeypatch.setattr(packages, "_MODEST_BYTES", 1e5)
     comm, matrix = MPI.COMM_WORLD, laplacian(50)
     with at_start(linear_problem(matrix, comm)) as (system, point):
         solver = Direct()._build(system)

@@ -50,8 +50,8 @@ def test_solves_that_fail_cost_steps_but_not_accuracy():
     assert stats.linear_failures > 0
 
 
-@pytest.mark.parametrize(("mesh", "expected"), [(8, "direct"), (40, "Krylov: GMRES with multigrid")])
-def test_the_default_is_chosen_by_size_and_reported(mesh, expected):
+@pytest.mark.parametrize(("mesh", "expected"), [(8, "direct"), (64, "Krylov: GMRES with multigrid")])
+def test_the_default_is_chosen_by_cost_and_reported(mesh, expected):
     result = Wave(mesh).solve(None)
     assert result.linear.startswith(expected)
     assert (result.stats.linear > 0) == ("Krylov" in expected)

@@ -22,7 +22,7 @@ def test_multigrid_copes_with_entries_beyond_the_stencil():
 
     results = [
         pdaspk.solve(pdaspk.Problem(residual, grid.coordinates[0], layout=grid), (0, 0.1), linear=linear)
-        for linear in (None, pdaspk.Direct())
+        for linear in (pdaspk.Krylov(), pdaspk.Direct())
     ]
     assert "multigrid" in results[0].linear
     np.testing.assert_allclose(results[0].y[-1], results[1].y[-1], rtol=1e-4)

@@ -1,0 +1,99 @@
+"""SciPy's SuperLU, which every installation has.
+
+An order for A + A^T gives half the fill of SuperLU's own, and a third of the work, but only while the pivots stay on
+the diagonal. So it is tried first, and its factors are tested.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from .._checks import Array, Indices
+from .._jacobian.patterns import Pattern
+from .._layout.vectors import pseudorandom
+from .interface import Factors
+from .matching import match
+from .symbolic import Elimination, Fill, best_elimination, eliminate, graph_of
+
+# Tuned on Cahn-Hilliard and Stokes flow: a diagonal pivot may be this share of its column's largest entry.
+# Small supernodes and panels suit such sparse factors.
+_ON_DIAGONAL = {"diag_pivot_thresh": 1e-6, "relax": 1, "panel_size": 4, "options": {"SymmetricMode": True}}
+# Chosen: the factors must be better than a difference Jacobian, and have at most so many times the foreseen fill.
+_LARGEST_BACKWARD_ERROR, _MOST_FILL = 1e-10, 2.0
+_MOST_ZEROS = 0.5  # Derived: a saddle point with more zeros on its diagonal than this would be singular.
+
+
+class SuperLUFactors(Factors):
+    description = "sparse LU (SuperLU)"
+
+    def __init__(self, rows: Pattern, elimination: Elimination | None = None) -> None:
+        self._rows, self._elimination = rows, elimination or best_elimination(graph_of(rows))
+        self._keeps_diagonal = True
+        self._order: Indices | None = None  # The first factorisation settles it, and the others reuse it.
+        self._factors: Any = None
+        self._trial = 2 * pseudorandom(np.arange(len(rows.indptr) - 1), 0) - 1
+
+    def factor(self, values: Array) -> bool:
+        self._factors = None  # to make room
+        try:
+            if not (self._keeps_diagonal and self._factor_on_diagonal(values)):
+                self._factor_with_pivoting(values)
+        except RuntimeError:  # A whole column was zero.
+            return False
+        return True
+
+    def solve(self, right_side: Array, scales: Array, solution: Array) -> None:
+        solution[self._order] = self._factors.solve((right_side * scales)[self._order])
+
+    def _factor_on_diagonal(self, values: Array) -> bool:
+        from scipy.sparse.linalg import splu
+
+        if self._order is None:
+            if (elimination := _around_zeros(self._rows, values, self._elimination)) is None:
+                return False
+            self._arrange(elimination.order)
+            self._most_entries = _MOST_FILL * elimination.fill.entries
+        self._matrix.data = values[self._entries]
+        self._factors = splu(self._matrix, permc_spec="NATURAL", **_ON_DIAGONAL)
+        solution = self._factors.solve(self._trial)
+        with np.errstate(all="ignore"):
+            error = np.abs(self._matrix @ solution - self._trial).max() / np.abs(solution).max()
+        return bool(error < _LARGEST_BACKWARD_ERROR and self._factors.nnz <= self._most_entries)
+
+    def _factor_with_pivoting(self, values: Array) -> None:
+        """From now on. SuperLU's own order allows for any pivots."""
+        from scipy.sparse.linalg import splu
+
+        if self._keeps_diagonal:
+            self._factors, matrix = None, self._rows.square().tocsc()
+            matrix.data = values[matrix.data - 1]
+            self._arrange(np.argsort(splu(matrix).perm_c))
+            self._keeps_diagonal = False
+        self._matrix.data = values[self._entries]
+        self._factors = splu(self._matrix, permc_spec="NATURAL")
+
+    def _arrange(self, order: Indices) -> None:
+        self._matrix, self._order = self._rows.square()[order][:, order].tocsc().sorted_indices(), order
+        self._entries = self._matrix.data - 1
+
+
+def _around_zeros(rows: Pattern, values: Array, elimination: Elimination) -> Elimination | None:
+    """Put each unknown with a zero on the diagonal behind one of its own, whose elimination fills that in.
+
+    None if the zeros are not those of a saddle point, but of equations that are out of order.
+    """
+    n, equations, unknowns = len(elimination.order), rows.rows(), rows.positions
+    is_zero = np.bincount(equations, (equations == unknowns) & (values != 0), n) == 0
+    if not is_zero.any():
+        return elimination
+    if is_zero.mean() > _MOST_ZEROS:
+        return None
+    places = np.argsort(elimination.order)
+    links = rows.keeping(is_zero[equations] & ~is_zero[unknowns] & (values != 0))
+    earliest_first = np.lexsort((places[links.positions], links.rows()))
+    followers, _ = match(Pattern(links.indptr, links.positions[earliest_first]))
+    leaders = np.flatnonzero(followers >= 0)
+    turns = places.astype(np.float64)
+    turns[followers[leaders]] = np.maximum(places[followers[leaders]], places[leaders] + 0.5)
+    order, heights = eliminate(graph_of(rows), np.argsort(turns, kind="stable"))
+    return Elimination(order, Fill.of(heights))

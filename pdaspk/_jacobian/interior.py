@@ -67,6 +67,9 @@ class Interior(Jacobian):
         self._read_whole()
         return is_new
 
+    def row_sizes(self, weights: Array) -> Array:
+        return self.whole.row_sizes(weights)
+
     def _read_whole(self) -> None:
         rows, border, source = self.whole.rows, self.whole.border, self._source
         is_known = source is not None and source[0].equals(rows.pattern) and np.array_equal(source[1], border)

@@ -81,12 +81,15 @@ class StoredMatrix:
 
     def shift(self, weights: Array) -> None:
         """Until `repin`, make the matrix barely regular. Its solutions are then huge where it was singular."""
-        self._system.load(weights, weights)
-        sizes, _ = _product(*self._short.pattern, np.abs(self._short.values), self._system.local[0])
-        rows = np.flatnonzero(~self.long_rows)
+        rows, sizes = np.flatnonzero(~self.long_rows), self.row_sizes(weights)
         self._shift = rows, self._space.owned_positions()[rows], (_SHIFT * sizes / weights)[rows]
         self.pins = self.border
         self.store(self._short)
+
+    def row_sizes(self, weights: Array) -> Array:
+        """The most that each short row can change when the unknowns move by these."""
+        self._system.load(weights, weights)
+        return _product(*self._short.pattern, np.abs(self._short.values), self._system.local[0])[0]
 
     def _set_border(self, long_rows: Mask) -> None:
         self.long_rows = long_rows

@@ -28,15 +28,19 @@ _LENGTHS, _ROUNDOFFS = (16.0, 16e3, 16e6), 1e4
 
 
 class Border:
-    """Every method is collective, and says the same on all ranks."""
+    """Every method is collective, and says the same on all ranks. A preconditioner's solves with B are rough."""
 
-    def __init__(self, system: System, matrix: StoredMatrix) -> None:
-        self._system, self._matrix = system, matrix
+    def __init__(self, system: System, matrix: StoredMatrix, is_rough: bool = False) -> None:
+        self._system, self._matrix, self._is_rough = system, matrix, is_rough
+        self.reset()
+
+    def reset(self) -> None:
+        """Until the next `setup`, solve with B alone."""
         self._products: RowProducts | None = None
 
     def setup(self, point: Linearization, set_up: Callable[[], bool], solve: Solve, is_regular: bool) -> bool:
         """After B has been set up, and found regular or not. `set_up` does that again. Says whether A is regular."""
-        self._products = None
+        self.reset()
         if not self._matrix.border.size:
             return is_regular
         if not (is_regular and self._find_directions(solve)):
@@ -77,14 +81,13 @@ class Border:
         self._directions /= sizes[:, None]
         for length in _LENGTHS:
             complement = np.transpose([products.times(direction, length) for direction in self._directions])
-            largest = np.abs(complement).max(axis=1)
-            if not np.any(length * largest <= _ROUNDOFFS * ROUNDOFF * np.abs(products.residual)):
+            changes = length * np.abs(complement).max(axis=1)
+            if not np.any(changes <= _ROUNDOFFS * ROUNDOFF * np.abs(products.residual)):
                 break
-        try:
-            with np.errstate(all="ignore"):
-                inverse = np.linalg.inv(complement / largest[:, None]) / largest
-        except np.linalg.LinAlgError:
-            inverse = np.full_like(complement, np.nan)
+        inverse = _inverse_of(complement)
+        if self._is_rough and system.collective.any(not np.isfinite(inverse).all()):
+            # Jacobi's method, say, may not carry a direction as far as the unknowns of its row. Guess the size.
+            inverse = _inverse_of(complement + np.diag(products.times(products.increments, length)))
         if system.collective.all(np.isfinite(inverse).all()):
             self._products, self._length, self._inverse = products, length, inverse
         return self._products is not None
@@ -111,3 +114,13 @@ class Border:
             if column[0]:
                 directions[done + 1 :] -= column[1:] / column[0] * directions[done]
         return pins
+
+
+def _inverse_of(matrix: Array) -> Array:
+    """Not finite if there is none. The rows may be in any units."""
+    largest = np.abs(matrix).max(axis=1)
+    try:
+        with np.errstate(all="ignore"):
+            return np.linalg.inv(matrix / largest[:, None]) / largest
+    except np.linalg.LinAlgError:
+        return np.full_like(matrix, np.nan)

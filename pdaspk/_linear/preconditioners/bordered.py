@@ -16,11 +16,13 @@ class Bordered(Preconditioner):
     """`inner` is built on `interior`. With no long rows, this is the same as `inner`."""
 
     def __init__(self, system: System, inner: Preconditioner, interior: Interior) -> None:
-        self._inner, self._interior, self._border = inner, interior, Border(system, interior)
+        self._inner, self._interior = inner, interior
+        self._border = Border(system, interior, is_rough=True)
         self.jacobian = None if inner.jacobian is None else interior.whole
         self._copy_traits()
 
     def setup(self, point: Linearization, jacobian_suspect: bool = False) -> Cause | None:
+        self._border.reset()
         cause = self._inner.setup(point, jacobian_suspect)
         if self._interior.is_stored:
             works = self._border.setup(

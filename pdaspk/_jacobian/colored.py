@@ -172,7 +172,6 @@ class ColoredDifferences:
             values += (values - doubled) * is_coarse[pattern.positions]
         self.shift /= 2
 
-    @cached_property
     def far_rows(self) -> Mask:
         """Collective. The rows that respond when only other ranks move: the residual communicates."""
         far = np.zeros(self.space.n, dtype=bool)
@@ -192,7 +191,7 @@ class ColoredDifferences:
     @cached_property
     def _calls_are_independent(self) -> bool:
         counted = self.system.stats.residuals  # The counts are to be those of a serial run.
-        independent = not self.collective.any(self.far_rows.any())
+        independent = not self.collective.any(self.far_rows().any())
         self.system.stats.residuals = counted
         return independent
 

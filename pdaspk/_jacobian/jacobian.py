@@ -15,7 +15,7 @@ from .colored import ColoredDifferences
 from .long_entries import LongEntries
 from .long_rows import copy_of
 from .patterns import Banded, Pattern, SparseRows
-from .sparsity import ColoredPattern, extended, find_pattern
+from .sparsity import ColoredPattern, extended, find_pattern, with_far_rows
 from .stored import StoredMatrix
 from .supplied import Supplied
 
@@ -85,6 +85,8 @@ class Jacobian(StoredMatrix):
         self._is_in_trouble |= jacobian_suspect and self._was_suspect  # Once may only mean that it was old.
         self._was_suspect = jacobian_suspect
         with system.clock.phase("jacobian"):
+            if jacobian_suspect and system.rules.check_jacobian:
+                self._seek_far_rows(point)
             worked = self._call_supplied(point) if self.is_supplied else self._difference(point, enlarged)
             if worked and (jacobian_suspect or self._is_first) and system.rules.check_jacobian:
                 self._is_first = False
@@ -157,6 +159,12 @@ class Jacobian(StoredMatrix):
         self._structure, self._assembly = self._measure(found.pattern, colors), None
         self.store(SparseRows(found.pattern, self._colored_values))
 
+    def _seek_far_rows(self, point: Linearization) -> None:
+        if self._found is not None and self._system.vector_comm.size > 1:
+            found = with_far_rows(self._colored, point, self._found)
+            if found is not self._found:
+                self._adopt(found)
+
     def _call_supplied(self, point: Linearization) -> bool:
         rows = self._supplied.evaluate(point)
         if rows is not None:
@@ -204,7 +212,7 @@ class Jacobian(StoredMatrix):
         with colored.forgiving():
             if found is not None:
                 return Check(colored, found.pattern, self._colored_values, found.long_rows).missing_entry()
-            far = colored.far_rows if self._space.distributed else np.zeros(self._space.n, dtype=bool)
+            far = colored.far_rows() if self._space.distributed else np.zeros(self._space.n, dtype=bool)
             return Check(colored, *self.rows, far).wrong_entry()
 
     def _warn(self, finding: Finding, point: Linearization) -> None:

@@ -44,7 +44,7 @@ def find_pattern(colored: ColoredDifferences, point: Linearization) -> ColoredPa
     with colored.forgiving():
         if (sparsity is None and not is_tiny) or (space.distributed and colored.collective.size > 1):
             aim_nearby(colored, point)
-            far = colored.far_rows if space.distributed else far
+            far = colored.far_rows() if space.distributed else far
         count = colored.collective.total(far.sum())[0]  # Each needs a vector, and a row of their complement.
         if colored.most(count * max(space.n, count) > entry_limit(space.n)):
             return None
@@ -74,6 +74,17 @@ def extended(colored: ColoredDifferences, point: Linearization, old: ColoredPatt
     return found and _colored(
         colored, found[0].union(old.pattern, colored.space.n_local), long_rows | found[1]
     )
+
+
+def with_far_rows(colored: ColoredDifferences, point: Linearization, old: ColoredPattern) -> ColoredPattern:
+    """Collective. `old` itself, unless a few rows have begun to reach other ranks, which no rank can see alone."""
+    with colored.forgiving():
+        aim_here(colored, point)
+        far = colored.far_rows() & ~old.long_rows
+    count = colored.collective.total(far.sum())[0]
+    if not count or not are_few(colored.system, count):
+        return old
+    return old._replace(pattern=old.pattern.without_rows(far), long_rows=old.long_rows | far)
 
 
 def _detected(colored: ColoredDifferences, far: Mask) -> ColoredPattern | None:

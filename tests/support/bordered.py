@@ -46,6 +46,12 @@ def problem_of(model, comm, **options):
     return Problem(residual, guess[piece], layout=Partition(len(owned), ghosts), comm=comm, **options)
 
 
+def jacobian_of(model, y, cj):
+    return (
+        sparse.diags(cj * model.mass) + model.short + model.long @ sparse.diags(1 + 0.3 * np.cos(y))
+    ).tocsr()
+
+
 def error_of(result, model, comm):
     n = len(model.mass)
     errors = result.y[-1] - exact(n, result.t[-1])[0][uneven_piece(n, comm)]

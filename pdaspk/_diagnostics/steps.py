@@ -62,6 +62,7 @@ class FailureDiagnosis:
     linear: LinearSolver
     atol: Any
     has_constraints: bool
+    has_multipliers: bool  # The index is 2, which the steps allow for.
     breakpoints: list[float]
     last: Linearization  # the last accepted step; its h is zero before the first
     attempt: Linearization  # the last attempt's last iterate
@@ -103,7 +104,9 @@ class FailureDiagnosis:
 
     def _deeper_cause(self, cause: Cause, start: float, span: float, is_initialised: bool) -> Finding | None:
         system, last = self.system, self.last
-        noise = noisy_residual(system, self.linear, last) if cause in _MAY_BE_HIGH_INDEX else ""
+        # Once the steps have collapsed, for whatever reason, a multiplier magnifies rounding beyond any tolerance.
+        may_be_noise = cause in _MAY_BE_HIGH_INDEX and not self.has_multipliers
+        noise = noisy_residual(system, self.linear, last) if may_be_noise else ""
         may_blow_up = not noise and cause not in (Cause.ZERO_WEIGHT, Cause.TOLERANCE)
         if may_blow_up and (names := self._blowing_up(start)):
             return errors.BlowUpError, (
@@ -118,7 +121,8 @@ class FailureDiagnosis:
             return None
         trouble = noise or coarse_time(system, self.linear, last)  # The next test spoils the set-up.
         at = replace(last, t=self.attempt.t, h=_PROBED_STEP * span)
-        if differences_at(system, at).evaluate() and (names := of_high_index(system, self.linear, at, True)):
+        may_be_index = differences_at(system, at).evaluate() and not self.has_multipliers
+        if may_be_index and (names := of_high_index(system, self.linear, at, True)):
             return errors.HighIndexError, (
                 f"smaller steps do not help, because the index is above 1, or nearly so: "
                 f"{names} can be found only by differentiating equations. "

@@ -24,7 +24,7 @@ def quiet_time(at: FiniteDifferences, weights: Array, longest: float) -> float:
     coupling, mass = at.response(weights), at.response(None, weights / abs(longest))
     h, time, quiet = longest, longest, 0
     while quiet < _QUIET_TIMES and at.t + time != at.t:
-        change = np.abs(at.change(time * at.yp, None, at.t + time))
+        change = np.abs(at.change(((at.t + time) - at.t) * at.yp, None, at.t + time))
         is_quiet = at.collective.all((change <= coupling + mass * (longest / time)).all())
         time /= _RATIO
         h, quiet = (h, quiet + 1) if is_quiet else (time, 0)

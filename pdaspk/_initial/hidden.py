@@ -51,6 +51,7 @@ class HiddenConstraints:
     def solve(self) -> Cause | None:
         """What y' lacks moves y in the step too. That goes once y' is known, so there are two rounds at least."""
         at, equations, impulse = self._at, self.equations, self._impulse
+        at.yp[self._mask] = 0.0  # A search for index 1 may have left anything there.
         for count in range(_ROUNDS):
             impulse.yp[:] = at.yp + (impulse.y - impulse.guess[0]) / self._h
             if cause := self._take_impulse():

@@ -22,7 +22,7 @@ from .fallbacks import Fallbacks
 from .index_two import IndexTwo
 from .kinds import HeldSystem, ProjectedSystem, SteadySystem
 from .mass import Mass, classify_mass, has_algebraic_rows, nudged
-from .multipliers import Multipliers, has_constraint_rows
+from .multipliers import Multipliers, has_constraint_rows, is_nearly_singular
 from .newton import DampedNewton
 from .nudges import AT_ANY_SCALE, NEAR
 from .options import Initial
@@ -33,8 +33,6 @@ from .system import InitialSystem, Setting
 _EXACT_SHARE, _EXACT_CHANGE = 1e-6, 1e-7
 # Changes of y in the weighted norm: one that is mere rounding, and one too small for the first step to notice.
 _ROUNDING, _NEGLIGIBLE = 1e-6, 0.1
-# Derived: differences make a singular matrix regular, but then y' moves y by this many tolerances in the time h.
-_NEARLY_SINGULAR = 1e4
 _MENDINGS = 3  # how often a search is repeated with a smaller h, if it has changed M y
 
 
@@ -92,6 +90,17 @@ class Initializer:
                 if self._has_constraint_rows():
                     self._index_two.seek(self._classify_mass())
         return self._index_two.multipliers
+
+    @np.errstate(all="ignore")
+    def overlooked_multipliers(self, is_restart: bool) -> Multipliers | None:
+        """A search that waits for no sign. If it finds any, it makes the values consistent. It spoils the set-up."""
+        with self._system.clock.phase("initial"):
+            self._is_defined = self._differences.evaluate()
+            found = self._index_two.seek(mass := self._classify_mass()) if self._is_defined else None
+            if found is None or not found.is_certain:
+                return None
+            self._index_two.start(mass, Initial(), may_keep=False, may_jump=is_restart, is_last_resort=True)
+        return found
 
     def _has_constraint_rows(self) -> bool:
         """The sign of index 2 that costs no set-up. An ODE needs one call to show that it has none."""
@@ -225,7 +234,7 @@ class Initializer:
     def _finish(self, equations: InitialSystem, mass: Mass) -> bool:
         """Find the rest of y', and give back what hardly needed to change.
 
-        False if dF/dt = 0 has no fair solution, as when a sum of algebraic equations is a constraint.
+        False if the algebraic equations may leave an unknown open, as when their sum is a constraint.
         """
         norm, y, yp, (y_guess, yp_guess) = self._system.norm, equations.y, equations.yp, equations.guess
         moved = norm(y - y_guess, equations.weights)
@@ -233,17 +242,17 @@ class Initializer:
         if is_still and norm(yp - yp_guess, equations.slope_weights()) <= 1:
             y[:], yp[:] = y_guess, yp_guess
             return True
-        is_fair = True
+        is_regular = True
         if isinstance(equations, ProjectedSystem):
             self._finish_projected(equations, mass)
         elif self._system.collective.any(mass.algebraic.any()):
             yp[mass.algebraic] = 0.0
-            if is_fair := find_drift(equations, self._span):
+            if is_regular := find_drift(equations, self._span):
                 yp -= equations.step * mass.algebraic
-                is_fair = abs(equations.point.h) * norm(yp, equations.weights) < _NEARLY_SINGULAR
+                is_regular = not is_nearly_singular(self._system, self._linear, equations.point, mass)
         if moved <= _ROUNDING and self._initial.mode == "auto":
             y[:] = y_guess
-        return is_fair
+        return is_regular
 
     def _finish_projected(self, equations: ProjectedSystem, mass: Mass) -> None:
         t, yp = self._differences.t, equations.yp

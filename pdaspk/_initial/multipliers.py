@@ -25,6 +25,8 @@ _NOTICEABLE, _GROWTH, _MARGIN, _ACCURACY = 3.0, 1e3, 3.0, 1e-2
 # Chosen: terms can cancel, so this many errors are tried. Two differences of a linear function agree this well,
 # or to this share of its other terms.
 _SAMPLES, _AGREEMENT, _NOISE = 3, 1e-6, 1e-10
+# Chosen: differences make a singular matrix regular, but its inverse magnifies a tolerance by more than this.
+_NEARLY_SINGULAR = 1e4
 # Tuned on tests/index_two: the least share of a tolerance to which constraints are held, and the least in roundoffs.
 _LEAST_SHARE, _ROUNDOFFS = 1e-3, 1e4
 
@@ -78,6 +80,15 @@ def has_constraint_rows(at: FiniteDifferences, mass: Mass) -> bool:
 def far_move(at: FiniteDifferences, mask: Mask) -> Array:
     """Away from zero, so that it breaks no sign constraint."""
     return at.uneven(np.copysign(1 + np.abs(at.y), at.y) * mask)
+
+
+def is_nearly_singular(system: System, linear: LinearSolver, point: Linearization, mass: Mass) -> bool:
+    """Whether the latest set-up magnifies an error in the algebraic equations hugely. It takes one call."""
+    at, found = differences_at(system, point), np.empty_like(point.y)
+    with system.forgiving():
+        error = at.change(at.uneven(np.copysign(point.weights, point.y))) * at.scatter.signed(0) * ~mass.rows
+        linear.approximate(point, error, found)
+    return not system.collective.all((np.abs(found) < _NEARLY_SINGULAR * point.weights).all())
 
 
 def find_multipliers(

@@ -64,5 +64,6 @@ class Advice:
         error = np.where(block.tested, block.correction, 0.0)
         return FailureDiagnosis(
             self._system, self._linear, options.tolerances.atol, options.constraints is not None,
-            options.all_breakpoints, block.last_accepted(), block.point, block.update, error,
+            block.allowance is not None, options.all_breakpoints, block.last_accepted(), block.point, block.update,
+            error,
         )  # fmt: skip

@@ -216,6 +216,8 @@ class Integrator:
         options, stepper = self.options, self.stepper
         if options.max_steps is not None and self.system.stats.steps >= options.max_steps:
             raise self._advice.diagnosis().too_many_steps(options.start, options.end, options.max_steps)
+        if stepper.is_probed and self._recovery.is_crawling() and not self._find_overlooked_multipliers():
+            stepper.begin_again()
         if cause := stepper.step():
             if stepper.is_confirmed:
                 self._recover(cause)
@@ -237,9 +239,18 @@ class Integrator:
             return
         is_initialised = options.initial is not None or self.state.origin != options.start
         kind, text = self._advice.diagnosis().explain(cause, options.start, self._span(), is_initialised)
+        if self._find_overlooked_multipliers():
+            return
         if (consistent := self._recovery.consistent_state(cause, self._initializer)) is None:
             raise kind(text)
         self._start_from(t, *consistent)
+
+    def _find_overlooked_multipliers(self) -> bool:
+        """And if there are any, start afresh with them. It spoils the set-up."""
+        if found := self._recovery.overlooked_multipliers(self._initializer):
+            self._multipliers, y, yp = found
+            self._start_from(self.history.last.t, y, yp)
+        return found is not None
 
     def _may_stand(self, target: float) -> bool:
         """Confirm the last step if anything will come of it, or else retract it."""

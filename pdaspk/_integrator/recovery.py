@@ -1,4 +1,7 @@
-"""Tolerances that the model cannot live with: too narrow on a kink, or wider than a bend. All is collective."""
+"""Tolerances that the model cannot live with: too narrow on a kink or for a multiplier, or wider than a bend.
+
+All is collective.
+"""
 
 import copy
 from collections.abc import Callable
@@ -10,6 +13,7 @@ from .._control.causes import Cause
 from .._diagnostics.evidence import worst
 from .._diagnostics.steps import NEWTON_CAUSES
 from .._initial.initializer import Initializer
+from .._initial.multipliers import Multipliers
 from .._initial.options import Initial
 from .._linear.interface import LinearSolver
 from .._model.system import System
@@ -21,6 +25,8 @@ from .kinks import kink_errors
 # Tuned on the tanks of tests/answers. Kinks are sought after this many failures, and again with each half as many more.
 # A step at order 1 counts as this share of a failure. A tolerance is raised by the last factor at least.
 _FIRST_SEARCH, _BACK_OFF, _FIRST_ORDER_SHARE, _WORTH_RAISING = 16, 1.5, 0.25, 2.0
+# Tuned on tests/index_two: with multipliers in the error test, it fails more often than once in this many steps.
+_STEPS_FOR_EACH_FAILURE = 4
 # Chosen: in tolerances. Less is no cause of failure, and more is no error that a step could have left.
 _A_LITTLE_OFF = (1e-3, 100.0)
 _TIGHTER, _MOST_TIGHTENINGS = 0.1, 4  # Tuned on the rectifier of tests/answers.
@@ -44,6 +50,37 @@ class Recovery:
         self._system.note_kinks(False)
         self._earlier_failures, self._next_search = self._failures(), float(_FIRST_SEARCH)
         self._first_order_steps = 0
+        stats = self._system.stats
+        self._earlier_steps, self._earlier_rejections = stats.steps, stats.error_test_failures
+        self._has_sought = False
+
+    def is_crawling(self) -> bool:
+        """Not collective. Whether the error test fails as it does with multipliers in it, if none were sought yet."""
+        stats = self._system.stats
+        rejections, steps = (
+            stats.error_test_failures - self._earlier_rejections,
+            stats.steps - self._earlier_steps,
+        )
+        return self._may_seek_multipliers and rejections >= max(
+            _FIRST_SEARCH, steps / _STEPS_FOR_EACH_FAILURE
+        )
+
+    def overlooked_multipliers(self, initializer: MakeInitializer) -> tuple[Multipliers, Array, Array] | None:
+        """With the last step's y and y' made consistent. A start looks for them only if it sees a sign."""
+        if not self._may_seek_multipliers:
+            return None
+        self._has_sought, last = True, self._block.last_accepted()
+        y, yp = last.y.copy(), last.yp.copy()
+        found = initializer(last.t, y, yp).overlooked_multipliers(bool(last.h))
+        if found is None:
+            return None
+        if not last.h and self._system.norm(y - last.y, last.weights) > 1:
+            self._system.collective.warn(
+                f"at t = {last.t:.10g} the index is 2, and the steps start from other values of "
+                f"{worst(self._system, (y - last.y) / last.weights, y)} than the output has there. "
+                'initial="algebraic" would have put them right'
+            )
+        return found, y, yp
 
     def is_search_due(self) -> bool:
         """After each step. Not collective."""
@@ -100,6 +137,10 @@ class Recovery:
         self._tolerances = copy.copy(self._tolerances)
         self._tolerances.scale(_TIGHTER)
         return y, last.yp
+
+    @property
+    def _may_seek_multipliers(self) -> bool:
+        return self._system.rules.seek_multipliers and not (self._has_sought or self._block.allowance)
 
     def _failures(self) -> int:
         return self._system.stats.error_test_failures + self._system.stats.newton_failures

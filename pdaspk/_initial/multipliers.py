@@ -25,6 +25,7 @@ _NOTICEABLE, _GROWTH, _MARGIN, _ACCURACY = 3.0, 1e3, 3.0, 1e-2
 # Chosen: terms can cancel, so this many errors are tried. Two differences of a linear function agree this well,
 # or to this share of its other terms.
 _SAMPLES, _AGREEMENT, _NOISE = 3, 1e-6, 1e-10
+_PARTS = 3  # Chosen: one of them lacks any two unknowns.
 # Chosen: differences make a singular matrix regular, but its inverse magnifies a tolerance by more than this.
 _NEARLY_SINGULAR = 1e4
 # Tuned on tests/index_two: the least share of a tolerance to which constraints are held, and the least in roundoffs.
@@ -70,11 +71,23 @@ def least_share(system: System, y: Array, weights: Array) -> float:
 
 
 def has_constraint_rows(at: FiniteDifferences, mass: Mass) -> bool:
-    """Whether some equation shows neither a derivative nor an algebraic unknown. It takes one call at most."""
+    """Whether the algebraic equations plainly cannot determine the algebraic unknowns. It takes a few calls.
+
+    So it is if one shows none of them, or if fewer respond than are moved, which breaks Hall's condition. Moving only
+    a part at a time leaves out any one unknown that is in all the constraints, as the multiplier of a mean is.
+    """
     if at.collective.all(mass.rows.all()):
         return False
-    with at.system.forgiving():
-        return at.collective.any((~mass.rows & (at.change(far_move(at, mass.algebraic)) == 0)).any())
+    part, is_silent = (_PARTS * (at.uneven(1.0) - 1)).astype(int), ~mass.rows
+    for number in range(_PARTS):
+        is_moved = mass.algebraic & (part == number)
+        with at.system.forgiving():
+            responds = ~mass.rows & (at.change(far_move(at, is_moved)) != 0)
+        moved, responding = at.collective.total(is_moved.sum(), responds.sum())
+        if responding < moved:
+            return True
+        is_silent &= ~responds
+    return at.collective.any(is_silent.any())
 
 
 def far_move(at: FiniteDifferences, mask: Mask) -> Array:

@@ -22,6 +22,7 @@ class Initial:
     The line search gives up at `smallest_step`, in the weighted norm (STPTOL); `line_search=False` turns it off.
     `fallback=False` gives up where the paper's method does.
     `project=True` lets a differential y move where a singular dF/dy' demands it, keeping (dF/dy') y as it is.
+    At index 2 it lets y move onto the constraints, as an impulse of the multipliers would.
     """
 
     mode: str = "auto"

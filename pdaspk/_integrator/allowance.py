@@ -2,7 +2,7 @@
 
 Errors in the other unknowns move a multiplier by an amount that grows as 1 / h, so no shorter step makes it meet its
 own tolerance. That amount is added to its weight, much as Hairer and Wanner scale it by h. What is left for the error
-test is the multiplier's own variation, which the interpolant must follow. docs/higher-index.md has more.
+test is the multiplier's own variation, which the interpolant must follow. docs/index-two.md has more.
 """
 
 from dataclasses import replace
@@ -20,7 +20,6 @@ from .._model.system import Linearization, System
 # tolerance, and to fall no faster than by this factor a step.
 _MARGIN, _DECAY = 5.0, 0.7
 # The error estimate is a difference of high order, which magnifies what the solves leave. So it counts this much less.
-
 _LENIENCE = 50.0
 # Each failure after the first makes the error test allow for this many times more, up to so many tolerances.
 _RELIEF, _LARGEST_SHARE = 10.0, 100.0

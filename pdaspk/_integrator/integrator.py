@@ -216,8 +216,11 @@ class Integrator:
         options, stepper = self.options, self.stepper
         if options.max_steps is not None and self.system.stats.steps >= options.max_steps:
             raise self._advice.diagnosis().too_many_steps(options.start, options.end, options.max_steps)
-        if stepper.is_probed and self._recovery.is_crawling() and not self._find_overlooked_multipliers():
-            stepper.begin_again()
+        if self._recovery.suspects_multipliers:
+            if not (stepper.is_confirmed or stepper.confirm()):
+                self._retract()
+            elif not self._find_overlooked_multipliers():
+                stepper.begin_again()
         if cause := stepper.step():
             if stepper.is_confirmed:
                 self._recover(cause)
@@ -226,6 +229,8 @@ class Integrator:
             return False
         if self._recovery.is_search_due():
             self._recovery.allow_for_kinks(self._initializer)
+            if self._mass:
+                self._recovery.weigh_algebraic_errors(self._mass.algebraic)
         self._advice.on_pace()
         return stepper.taken is not None and not stepper.taken.lag
 

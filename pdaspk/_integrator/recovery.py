@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._checks import Array
+from .._checks import Array, Mask
 from .._control.causes import Cause
 from .._diagnostics.evidence import worst
 from .._diagnostics.steps import NEWTON_CAUSES
@@ -25,8 +25,8 @@ from .kinks import kink_errors
 # Tuned on the tanks of tests/answers. Kinks are sought after this many failures, and again with each half as many more.
 # A step at order 1 counts as this share of a failure. A tolerance is raised by the last factor at least.
 _FIRST_SEARCH, _BACK_OFF, _FIRST_ORDER_SHARE, _WORTH_RAISING = 16, 1.5, 0.25, 2.0
-# Tuned on tests/index_two: with multipliers in the error test, it fails more often than once in this many steps.
-_STEPS_FOR_EACH_FAILURE = 4
+# Tuned on tests/index_two: overlooked multipliers have errors this many times those of the differential unknowns.
+_DOMINANT = 10.0
 # Chosen: in tolerances. Less is no cause of failure, and more is no error that a step could have left.
 _A_LITTLE_OFF = (1e-3, 100.0)
 _TIGHTER, _MOST_TIGHTENINGS = 0.1, 4  # Tuned on the rectifier of tests/answers.
@@ -50,26 +50,22 @@ class Recovery:
         self._system.note_kinks(False)
         self._earlier_failures, self._next_search = self._failures(), float(_FIRST_SEARCH)
         self._first_order_steps = 0
-        stats = self._system.stats
-        self._earlier_steps, self._earlier_rejections = stats.steps, stats.error_test_failures
-        self._has_sought = False
+        self._has_sought = self.suspects_multipliers = False
 
-    def is_crawling(self) -> bool:
-        """Not collective. Whether the error test fails as it does with multipliers in it, if none were sought yet."""
-        stats = self._system.stats
-        rejections, steps = (
-            stats.error_test_failures - self._earlier_rejections,
-            stats.steps - self._earlier_steps,
-        )
-        return self._may_seek_multipliers and rejections >= max(
-            _FIRST_SEARCH, steps / _STEPS_FOR_EACH_FAILURE
-        )
+    def weigh_algebraic_errors(self, algebraic: Mask) -> None:
+        """When a search is due: if they alone limit the steps, then suspect multipliers."""
+        if self._may_seek_multipliers:
+            norm, weights = self._system.norm, self._block.point.weights
+            errors = self._block.correction * self._block.tested
+            limit = _DOMINANT * norm(errors * ~algebraic, weights)
+            self.suspects_multipliers = norm(errors * algebraic, weights) > limit
 
     def overlooked_multipliers(self, initializer: MakeInitializer) -> tuple[Multipliers, Array, Array] | None:
         """With the last step's y and y' made consistent. A start looks for them only if it sees a sign."""
         if not self._may_seek_multipliers:
             return None
-        self._has_sought, last = True, self._block.last_accepted()
+        self._has_sought, self.suspects_multipliers = True, False
+        last = self._block.last_accepted()
         y, yp = last.y.copy(), last.yp.copy()
         found = initializer(last.t, y, yp).overlooked_multipliers(bool(last.h))
         if found is None:

@@ -49,7 +49,6 @@ class Stepper:
         self.attempt: Attempt | None = None  # the next one, if there can be one
         self.taken: Attempt | None = None  # the last that was accepted
         self.steps_ahead = 0.0  # If the last step showed that the run creeps: how many remain at this pace.
-        self.is_probed = False  # The last attempt was, whatever the outputs. If it was accepted, it is final.
         self._obstacle: Cause | None = None
         self._residual_is = Residual.OUTDATED
 
@@ -129,14 +128,14 @@ class Stepper:
             block.correct(self.point, update, self.norms)
 
     def _plan(self, control: StepState) -> None:
-        self._control, self.is_probed = control, False
+        self._control = control
         attempt = self._controller.begin(
             control, *self._segment, self._has_multipliers, self.state.allowance is not None
         )
         self.attempt, self._obstacle = self._system.collective.broadcast(attempt), None
 
     def _try(self, attempt: Attempt) -> Verdict:
-        self.norms, self._residual_is, self.is_probed = {}, Residual.BEFORE_UPDATE, False
+        self.norms, self._residual_is, self._is_probed = {}, Residual.BEFORE_UPDATE, False
         for block in self.blocks:
             block.predict(attempt, self.norms)
         self.point = self.state.point
@@ -153,7 +152,7 @@ class Stepper:
             allowance.after_step(self.point, self.state.correction, own)
         self._system.stats.steps += 1
         self.taken, self.steps_ahead = attempt, verdict.steps_ahead
-        if self.is_probed and self._evidence:
+        if self._is_probed and self._evidence:
             self._evidence.confirm(is_routine=True)
 
     def _answer(self, question: Question, attempt: Attempt) -> Verdict:
@@ -165,7 +164,7 @@ class Stepper:
             self._residual_is = Residual.OUTDATED
             return self._decide(controller.after_constraints)
         if question is Question.FIT:
-            fit, self.is_probed = self._judge(attempt), True
+            fit, self._is_probed = self._judge(attempt), True
             return self._decide(lambda norms: controller.after_probe(fit, norms))
         self._residual_is = Residual.CURRENT
         holds = (self._has_multipliers or question is Question.BEND) and equations_hold(self._system, point)

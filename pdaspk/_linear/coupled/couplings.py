@@ -59,7 +59,7 @@ class Couplings:
         sizes, n = self.sizes(equations, unknowns), len(equations)
         is_largest = (sizes > 0) & (sizes == row_maxima(self.rows, sizes)[self._numbers])
         chosen = self.rows.copy()
-        chosen.data = 1.0 * is_largest
+        chosen.data[:] = 1.0 * is_largest
         uses = self._workspace.times(self._workspace.matrix(chosen), np.ones(n), True)
         choices = np.bincount(self._numbers, is_largest, n)
         faults = self._total(np.count_nonzero(uses != unknowns), np.count_nonzero(choices != equations))

@@ -6,12 +6,14 @@ import numpy as np
 
 from ..._checks import Mask
 from ..._parallel.runtime import PETSc
-from .workspace import Workspace, entry_count, rows_of
+from .workspace import Workspace, entry_count, row_numbers, rows_of
 
 # Tuned on examples/gallery. The coarsest level is factorised, and a larger one resolves more of a phase boundary.
 _OPTIONS = {"pc_gamg_coarse_eq_limit": "200", "pc_gamg_threshold": "0.01"}
 # Derived: a symmetric sweep before and after, and the residual, less what a zero start saves.
 _READS_PER_CYCLE = 4
+# Chosen: beside fixed values two coarse unknowns may mean the same. This share on the diagonal keeps them regular.
+_SHIFT = 1e-10
 _SWEEP = PETSc.Mat.SORType.LOCAL_SYMMETRIC_SWEEP
 
 
@@ -36,7 +38,7 @@ def interpolations(
         scalar = scratch.keep(pc.getMGInterpolation(level))
         rows = scipy.sparse.kron(rows_of(scalar), scipy.sparse.identity(fields), "csr").astype(float)
         if level == pc.getMGLevels() - 1:
-            rows.data *= np.repeat(is_free, np.diff(rows.indptr))
+            rows.data[:] *= np.repeat(is_free, np.diff(rows.indptr))
         found.append(lasting.matrix(rows, fields * scalar.getLocalSize()[1], fields))
     scratch.clear()
     return found
@@ -51,14 +53,14 @@ class GalerkinCycle:
     def __init__(self, space: Workspace, matrix: PETSc.Mat, steps: list[PETSc.Mat], is_free: Mask) -> None:
         self._comm, self._levels, self.work = space.comm, [], 0.0
         for interpolation in steps:
-            blocks = space.keep(matrix.convert("baij", PETSc.Mat())) if matrix.getBlockSize() > 1 else matrix
+            blocks = space.in_blocks(matrix) if matrix.getBlockSize() > 1 else matrix
             vectors = interpolation.createVecLeft(), *(interpolation.createVecRight() for _ in range(2))
             self._levels.append(Level(blocks, interpolation, *map(space.keep, vectors)))
             self.work += _READS_PER_CYCLE * entry_count(blocks)
             matrix = space.keep(matrix.ptap(interpolation))
             is_free = space.times(interpolation, is_free, True) != 0
             matrix.setDiagonal(space.vector(~is_free), addv=True)  # where a field is fixed all around
-        self._factor(rows_of(matrix))
+        self._factor(rows_of(matrix), matrix.getBlockSize())
 
     def apply(self, right_side: PETSc.Vec, solution: PETSc.Vec, depth: int = 0) -> None:
         """If the coarsest level is singular, the solution is NaN."""
@@ -73,13 +75,14 @@ class GalerkinCycle:
         interpolation.multAdd(coarse_solution, solution, solution)
         matrix.SOR(right_side, solution, sortype=_SWEEP)
 
-    def _factor(self, rows: Any) -> None:
+    def _factor(self, rows: Any, fields: int) -> None:
         """Every rank holds the coarsest level."""
         import scipy.sparse.linalg
 
         pieces = self._comm.allgather(rows)
         self._counts = [piece.shape[0] for piece in pieces]
         whole = scipy.sparse.vstack(pieces).tocsr()
+        whole.data[row_numbers(whole) // fields == whole.indices // fields] *= 1 + _SHIFT
         largest = abs(whole).max(axis=1).toarray().ravel()
         self._scales = 1 / np.where(largest > 0, largest, 1.0)
         try:

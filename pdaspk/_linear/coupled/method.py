@@ -48,7 +48,8 @@ class CoupledMethod:
     def apply(self, r: Array, z: Array) -> None:
         assert self.inner is not None
         if self._order:
-            self._given.array[:] = r
+            with self._given as given:
+                given[:] = r
             self._order.mult(self._given, self._ordered)
             r = self._ordered.array_r
         self.inner.apply(r, z)

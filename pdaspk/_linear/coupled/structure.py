@@ -9,8 +9,9 @@ from .couplings import Couplings, Order
 from .workspace import Workspace, own_entries, row_maxima, row_numbers
 
 _SAME_SHAPE = 1e-3  # Chosen: two rows of difference quotients are alike within this share.
-# Tuned on chemotaxis and cross-diffusion: two fields' entries for each other, multiplied, over those for themselves.
-_STRONG_LOOP = 0.1
+# Tuned on cross-diffusion and chemotaxis: two fields' entries for each other, multiplied, over those for themselves.
+# Below it the plain multigrid takes up to three times the iterations, but less time.
+_STRONG_LOOP = 0.8
 
 
 class Saddle(NamedTuple):

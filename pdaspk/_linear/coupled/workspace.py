@@ -37,6 +37,14 @@ class Workspace:
         csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
         return self.keep(PETSc.Mat().createAIJ(sizes, block, csr=csr, comm=self.comm))
 
+    def in_blocks(self, mat: PETSc.Mat) -> PETSc.Mat:
+        """A copy in PETSc's block format. Its own conversion takes quadratic time where blocks are not full."""
+        k = mat.getBlockSize()
+        rows = rows_of(mat).tobsr((k, k))
+        rows.sort_indices()
+        csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data.ravel()
+        return self.keep(PETSc.Mat().createBAIJ(mat.getSizes(), k, csr=csr, comm=self.comm))
+
     def block(self, mat: PETSc.Mat, rows: Mask, columns: Mask) -> PETSc.Mat:
         first = mat.getOwnershipRange()[0]
         chosen = [(np.flatnonzero(mask) + first).astype(PETSc.IntType) for mask in (rows, columns)]

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import pdaspk
@@ -78,6 +78,7 @@ def test_the_scales_of_the_equations(model, linear, first, second):
 
 @settings(max_examples=30)
 @given(models, linears, powers, powers)
+@example(MODELS[0], pdaspk.Krylov(), -15, 0)
 def test_the_scales_of_the_unknowns(model, linear, first, second):
     check(model, linear, unknowns=(10**first, 10**second))
 

@@ -9,7 +9,7 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from ..._checks import Array, Indices
+from ..._checks import Array, Indices, Mask
 from ..._control.causes import Cause
 from ..._jacobian.assembly import Assembly, PetscMatrix
 from ..._jacobian.jacobian import Jacobian
@@ -167,8 +167,18 @@ class NamedPC:
             values *= np.repeat(signs, assembly.pattern.counts())
         self._row_scales = self._scales[self._order] * signs
         if self._name not in ("lu", "fieldsplit"):  # Those have their own ways with zeros.
-            values[assembly.diagonal[np.abs(diagonal) <= NEGLIGIBLE]] = 1.0
+            values[assembly.diagonal[self._are_zeros(diagonal, assembly.pattern, values)]] = 1.0
         return self._matrix.fill(values)
+
+    def _are_zeros(self, diagonal: Array, rows: Pattern, values: Array) -> Mask:
+        """Negligible in its row, and in its column too, since that unknown may just have small units."""
+        is_zero, space = np.abs(diagonal) <= NEGLIGIBLE, self._system.space
+        if is_zero.any():
+            columns = (rows.positions - space.offset + 1).clip(0, space.n + 1)  # Other ranks' go to the ends.
+            is_zero &= (
+                np.abs(diagonal) <= NEGLIGIBLE * np.bincount(columns, np.abs(values), space.n + 2)[1:-1]
+            )
+        return is_zero
 
     def _arrange(self, rows: Pattern, order: Indices) -> None:
         space = self._system.space

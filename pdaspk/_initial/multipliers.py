@@ -120,7 +120,7 @@ def find_multipliers(
     coarse = _largest_response(system, linear, point, mass, own)
     if coarse is None or not any_rank((is_large := mass.algebraic & (coarse > _NOTICEABLE * own)).any()):
         return None
-    widened = own + coarse * is_large * (1.0 if linear.is_direct else _GROWTH)
+    widened = own + coarse * mass.algebraic * (1.0 if linear.is_direct else _GROWTH)
     point = replace(point, h=point.h / _GROWTH, cj=point.cj * _GROWTH, weights=widened)
     fine = None if linear.setup(point) else _largest_response(system, linear, point, mass, own)
     if fine is None:

@@ -7,10 +7,9 @@ import numpy as np
 from .._checks import Mask
 from .._control.causes import Cause
 from .._control.rules import NEWTON_TOLERANCE
-from .._diagnostics.evidence import of_high_index, worst
+from .._diagnostics.evidence import of_high_index
 from .._diagnostics.initial import (
     high_index_error,
-    inconsistent_error,
     not_found_error,
     not_isolated_error,
     undefined_error,
@@ -20,20 +19,19 @@ from ..errors import HighIndexError, InitializationError, SolverError
 from .derivatives import find_drift
 from .fallbacks import Fallbacks
 from .index_two import IndexTwo
-from .kinds import HeldSystem, ProjectedSystem, SteadySystem
-from .mass import Mass, classify_mass, has_algebraic_rows, nudged
+from .kinds import HeldSystem, SteadySystem
+from .mass import Mass, classify_mass, has_algebraic_rows
 from .multipliers import Multipliers, has_constraint_rows, is_nearly_singular
 from .newton import DampedNewton
 from .nudges import AT_ANY_SCALE, NEAR
 from .options import Initial
+from .singular_mass import ProjectedSystem, finish_projected, has_null_space
 from .steady import is_isolated
-from .system import InitialSystem, Setting
+from .system import NEGLIGIBLE, InitialSystem, Setting
 
 # Tuned on tests/initial. Values are exact if F is this share of its response to this relative change.
 _EXACT_SHARE, _EXACT_CHANGE = 1e-6, 1e-7
-# Changes of y in the weighted norm: one that is mere rounding, and one too small for the first step to notice.
-_ROUNDING, _NEGLIGIBLE = 1e-6, 0.1
-_MENDINGS = 3  # how often a search is repeated with a smaller h, if it has changed M y
+_ROUNDING = 1e-6  # a change of y that is mere rounding, in tolerances
 
 
 class Initializer:
@@ -53,7 +51,7 @@ class Initializer:
     def run(self, initial: Initial, is_restart: bool = False) -> None:
         """Change y and y' in place. In a restart y' is a guess, and y may jump as a singular dF/dy' demands."""
         differences, known = self._differences, self.mass
-        self._initial, self._is_restart = initial, is_restart
+        self._initial, self._is_restart, self._may_jump = initial, is_restart, initial.project or is_restart
         self._may_keep = initial.mode == "auto" and self._system.problem.yp0 is not None and not is_restart
         with self._system.clock.phase("initial"):
             self._is_defined = differences.evaluate()
@@ -110,9 +108,8 @@ class Initializer:
         return has_constraint_rows(at, self._classify_mass())
 
     def _start_at_index_two(self, mass: Mass, is_last_resort: bool = False) -> bool:
-        may_jump = self._initial.project or self._is_restart
         return self._is_defined and self._index_two.start(
-            mass, self._initial, self._may_keep, may_jump, is_last_resort
+            mass, self._initial, self._may_keep, self._may_jump, is_last_resort
         )
 
     def _is_exact(self) -> bool:
@@ -143,7 +140,7 @@ class Initializer:
         cause = self._search(equations, math.inf, 1)
         if cause is not None and not self._fall_back(equations, equations.largest_h, cause):
             raise self._not_found(equations, cause)
-        has_moved = self._system.norm(equations.y - equations.guess[0], equations.weights) > _NEGLIGIBLE
+        has_moved = self._system.norm(equations.y - equations.guess[0], equations.weights) > NEGLIGIBLE
         if has_moved and self._system.rules.keep_totals and not is_isolated(equations, self._initial):
             equations.restore()
             with self._system.forgiving():  # The dynamics keep whatever the equations conserve.
@@ -166,9 +163,9 @@ class Initializer:
         kind = ProjectedSystem if mass.is_singular else HeldSystem
         equations = kind(self._differences, self._setting, mass)
         cause = self._search(equations, equations.first_h, self._initial.step_sizes)
-        if cause is not None and not is_suspect and self._start_at_index_two(mass):
-            return
         if cause is not None:
+            if not is_suspect and self._start_at_index_two(mass):
+                return
             undetermined = self._of_high_index(equations) if self._is_defined else ""
             if undetermined and self._is_consistent_already(equations):
                 return
@@ -189,26 +186,11 @@ class Initializer:
             self._start_at_index_two(mass)
 
     def _has_null_space(self, mass: Mass) -> bool:
-        """Is dF/dy' singular even without its zero columns? Then a mask will not do."""
-        if mass.is_diagonal or not self._is_defined:
-            return False
-        rows, columns = self._system.collective.total(mass.rows.sum(), (~mass.algebraic).sum())
-        if rows < columns:
-            return True
-        return ProjectedSystem(
-            nudged(self._differences, mass.algebraic), self._setting, mass
-        ).has_null_space()
+        return self._is_defined and has_null_space(self._differences, self._setting, mass)
 
     def _search(self, equations: InitialSystem, h: float, step_sizes: int) -> Cause | None:
-        """After a failure, the values are the guess again."""
-        if not self._is_defined:
-            return Cause.REFUSED
         newton = DampedNewton(equations, self._initial)
-        if newton.converge(h, step_sizes):
-            return None
-        equations.restore()
-        equations.update_weights()
-        return newton.cause
+        return newton.search(h, step_sizes) if self._is_defined else Cause.REFUSED
 
     def _fall_back(self, equations: InitialSystem, h: float, cause: Cause) -> bool:
         """After a failure, the values are the guess again."""
@@ -244,7 +226,7 @@ class Initializer:
             return True
         is_regular = True
         if isinstance(equations, ProjectedSystem):
-            self._finish_projected(equations, mass)
+            finish_projected(equations, mass, self._initial, self._span, self._may_jump)
         elif self._system.collective.any(mass.algebraic.any()):
             yp[mass.algebraic] = 0.0
             if is_regular := find_drift(equations, self._span):
@@ -253,37 +235,6 @@ class Initializer:
         if moved <= _ROUNDING and self._initial.mode == "auto":
             y[:] = y_guess
         return is_regular
-
-    def _finish_projected(self, equations: ProjectedSystem, mass: Mass) -> None:
-        t, yp = self._differences.t, equations.yp
-        for _ in range(_MENDINGS if mass.is_linear else 2):  # Large changes of y' have leaked into y.
-            if mass.is_linear:
-                jump = equations.jump()
-                if self._system.norm(jump, equations.weights) <= _NEGLIGIBLE or equations.is_unseen(jump):
-                    break
-                equations.shorten()
-            equations.hold_y()
-            equations.refresh()
-            if (cause := self._search(equations, equations.first_h, 1)) is not None:
-                raise self._not_found(equations, cause)
-        is_negligible = self._system.norm(equations.jump(), equations.weights) <= _NEGLIGIBLE
-        if not (is_negligible or self._initial.project or self._is_restart):
-            moving = worst(self._system, equations.jump() / equations.weights)
-            equations.restore()
-            undetermined = self._of_high_index(equations)
-            raise (
-                high_index_error(self._system, t, undetermined)
-                if undetermined
-                else inconsistent_error(t, moving)
-            )
-        for _ in range(2):  # The second round corrects for the errors of the projector.
-            if not find_drift(equations, self._span) or (kept := equations.project(equations.step)) is None:
-                break
-            yp -= equations.step - kept
-            equations.refresh()
-            DampedNewton(equations, self._initial).polish()
-        if is_negligible:
-            equations.hold_y()
 
     def _of_high_index(self, equations: InitialSystem) -> str:
         return of_high_index(self._system, self._linear, equations.linearization(equations.first_h), False)

@@ -118,7 +118,7 @@ def find_multipliers(
         linear.approximate(point, _forces(near, point.cj, mass, own, 1), rough)
         point = replace(point, weights=own + np.nan_to_num(np.abs(rough), posinf=0.0) * mass.algebraic)
     coarse = _largest_response(system, linear, point, mass, own)
-    if coarse is None or not any_rank((is_large := mass.algebraic & (coarse > _NOTICEABLE * own)).any()):
+    if coarse is None or not any_rank((mass.algebraic & (coarse > _NOTICEABLE * own)).any()):
         return None
     widened = own + coarse * mass.algebraic * (1.0 if linear.is_direct else _GROWTH)
     point = replace(point, h=point.h / _GROWTH, cj=point.cj * _GROWTH, weights=widened)

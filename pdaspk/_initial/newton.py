@@ -56,6 +56,14 @@ class DampedNewton:
                 return equations.is_sound() or self._fail(doubt)
         return self._fail(Cause.DIVERGED)
 
+    def search(self, first_h: float, step_sizes: int) -> Cause | None:
+        """As `converge`, but after a failure the values are the guess again."""
+        if self.converge(first_h, step_sizes):
+            return None
+        self._equations.restore()
+        self._equations.update_weights()
+        return self.cause
+
     def polish(self) -> None:
         """A small h lets a rough y' pass. So go on, with the same set-up, for as long as it pays."""
         equations, last = self._equations, math.inf
@@ -112,7 +120,9 @@ class DampedNewton:
                 break
             reached = self._search_line(step, merit, line_search)
             if reached is None and _FORCING * merit > step.size and not is_direct:
-                self.cause = Cause.LINEAR_SOLVE  # The preconditioner magnifies so much that the step meant nothing.
+                self.cause = (
+                    Cause.LINEAR_SOLVE
+                )  # The preconditioner magnifies so much that the step meant nothing.
             if reached is None:  # Rounding can forbid the goal, and yet allow what a time step needs.
                 return Convergence.REACHED if step.size <= NEWTON_TOLERANCE else Convergence.FAILED
             if self._distance > reach:

@@ -32,6 +32,7 @@ _LINEAR_PROBE = 1e12  # Where F is linear in y', differences this much longer sh
 _SEARCHES = 25  # Each gains that factor, so these cover the range of doubles.
 _SMALLEST_RTOL = 1e3 * ROUNDOFF  # A tolerance that cannot be met is for the integrator to report.
 _SLACK = 0.02  # the error in h y' that may remain, in tolerances
+NEGLIGIBLE = 0.1  # a change of y that is too small for the first step to notice, in tolerances
 
 
 class Setting(NamedTuple):

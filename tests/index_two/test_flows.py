@@ -8,7 +8,7 @@ from mpi4py import MPI
 from support.flows import Box, Channel
 
 import pdaspk
-from pdaspk.errors import ErrorTestError, HighIndexError
+from pdaspk.errors import ErrorTestError, HighIndexError, InconsistentStartError
 
 METHODS = pytest.mark.parametrize("linear", [pdaspk.Direct(), pdaspk.Krylov()], ids=["direct", "krylov"])
 TIMES = np.r_[0, np.geomspace(1e-9, 1e-2, 8), np.linspace(0.02, 0.5, 25)]  # within the first steps too
@@ -114,6 +114,12 @@ def test_a_broken_constraint_is_refused_cheaply_and_the_advice_works(comm):
     assert caught.value.result.stats.setups <= 12
     start = pdaspk.initialize(problem, initial=pdaspk.Initial(project=True))
     assert largest(start.y - channel.consistent(0 * channel.inflow, channel.inflow)[channel.owned]) < 1e-6
+
+
+def test_a_broken_constraint_does_not_pass_with_no_initialisation():
+    channel = Channel(MPI.COMM_SELF, 2)
+    with pytest.raises(InconsistentStartError):
+        pdaspk.solve(channel.problem(lambda t: channel.inflow, 0 * channel.inflow), (0, 1), initial=None)
 
 
 @METHODS

@@ -38,6 +38,7 @@ class HiddenConstraints:
         self._at, self._system, self._linear, self._initial = at, at.system, setting.linear, initial
         self._mask, span = multipliers.mask, setting.span or 1.0
         self.equations = ImpulseSystem(at, setting, multipliers)
+        at.yp[self._mask] = 0.0  # A search for index 1 may have left anything there.
         # The step has values of its own, in which the multipliers include the impulse.
         kicked = FiniteDifferences(at.system, at.t, at.y.copy(), at.yp.copy(), at.residual.copy())
         self._impulse = ImpulseSystem(kicked, setting, multipliers)
@@ -51,7 +52,6 @@ class HiddenConstraints:
     def solve(self) -> Cause | None:
         """What y' lacks moves y in the step too. That goes once y' is known, so there are two rounds at least."""
         at, equations, impulse = self._at, self.equations, self._impulse
-        at.yp[self._mask] = 0.0  # A search for index 1 may have left anything there.
         for count in range(_ROUNDS):
             impulse.yp[:] = at.yp + (impulse.y - impulse.guess[0]) / self._h
             if cause := self._take_impulse():

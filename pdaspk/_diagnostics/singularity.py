@@ -17,8 +17,9 @@ from .._model.system import Linearization, System
 # Chosen: a message names so many unknowns, of those with this share of a null vector's largest entry. Rank 0 looks
 # at matrices up to the first size, and takes an SVD up to the second, so that a failure is explained in seconds.
 _MOST_NAMED, _INVOLVED, _LARGEST_GATHERED, _LARGEST_DECOMPOSED = 5, 1e-3, 200_000, 1500
+_LARGEST_COMPLETED = 10_000
 _NEARBY = 1e-3  # A nearby point is this share of y away, and the inverse in tolerances.
-_STRUCTURAL = "structurally singular"
+STRUCTURAL = "structurally singular"
 
 
 def singularity(system: System, linear: LinearSolver, point: Linearization) -> str:
@@ -27,26 +28,34 @@ def singularity(system: System, linear: LinearSolver, point: Linearization) -> s
     if jacobian is None or (not jacobian.is_stored and jacobian.evaluate(point) is not None):
         return "the cause is not known"
     here = _describe(system, jacobian)
-    if _STRUCTURAL not in here:
+    if STRUCTURAL not in here:
         return here
     # An entry that is zero at one point need not be absent.
-    move = differences_at(system, point).uneven(
-        np.copysign(_NEARBY * np.abs(point.y) + point.weights / _NEARBY, point.y)
-    )
-    nearby = replace(point, y=point.y + move, yp=point.yp + point.cj * move, residual=np.empty_like(move))
+    nearby = nearby_point(system, point)
     with system.forgiving():
         cause = linear.setup(nearby, True) if differences_at(system, nearby).evaluate() else Cause.REFUSED
     if cause is Cause.SINGULAR and jacobian.is_stored:
         return _describe(system, jacobian)
     scope = "though not near them" if cause is None else "and whether it is so near them is not known"
-    return here.replace(_STRUCTURAL + ":", f"singular at these values, {scope}: just here,")
+    return here.replace(STRUCTURAL + ":", f"singular at these values, {scope}: just here,")
+
+
+def nearby_point(system: System, point: Linearization) -> Linearization:
+    """One at which no unknown is zero, and no two are equal. Its residual is yet to be found."""
+    move = differences_at(system, point).uneven(
+        np.copysign(_NEARBY * np.abs(point.y) + point.weights / _NEARBY, point.y)
+    )
+    return replace(point, y=point.y + move, yp=point.yp + point.cj * move, residual=np.empty_like(move))
 
 
 def _describe(system: System, jacobian: Jacobian) -> str:
     import scipy.sparse
 
-    space, collective, assembly = system.space, system.collective, jacobian.assembly()
-    values, _ = assembly.scaled(jacobian.rows.values, np.empty(space.n))
+    space, collective = system.space, system.collective
+    # Long rows cost a residual call for each unknown. Where that is too much, their stand-ins must do.
+    matrix = (space.size <= _LARGEST_COMPLETED and jacobian.complete()) or jacobian
+    assembly = matrix.assembly()
+    values, _ = assembly.scaled(matrix.rows.values, np.empty(space.n))
     indptr, columns = assembly.pattern
     rows = scipy.sparse.csr_matrix((values, columns, indptr), (space.n, space.size), copy=True)
     rows.eliminate_zeros()
@@ -68,7 +77,7 @@ def _verdict(empty_rows: Indices, empty_columns: Indices) -> Any:
         faults.append("no equation depends on {unknowns}")
     if not faults:
         return "some equations depend on each other", empty_rows, empty_columns
-    return f"it is {_STRUCTURAL}: " + ", and ".join(faults), empty_rows, empty_columns
+    return f"it is {STRUCTURAL}: " + ", and ".join(faults), empty_rows, empty_columns
 
 
 def _diagnose(matrix: Any) -> Any:
@@ -80,7 +89,7 @@ def _diagnose(matrix: Any) -> Any:
     partners, is_largest = match(Pattern(matrix.indptr, matrix.indices))
     partners = partners if is_largest else np.arange(n)
     equations, unknowns = np.setdiff1d(np.arange(n), partners), np.flatnonzero(partners < 0)
-    kind = _STRUCTURAL if equations.size else "singular in its values, not its structure"
+    kind = STRUCTURAL if equations.size else "singular in its values, not its structure"
     if n <= _LARGEST_DECOMPOSED:
         dense = matrix.toarray()
         left, _, right = np.linalg.svd(dense / np.abs(dense).max(axis=0))

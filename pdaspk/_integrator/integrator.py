@@ -12,6 +12,8 @@ from .._control.causes import Cause
 from .._control.roots import Root
 from .._control.step_state import first_step
 from .._diagnostics.evidence import preface
+from .._diagnostics.regularity import check_failure, check_first_step
+from .._diagnostics.singularity import STRUCTURAL
 from .._initial.initializer import Initializer
 from .._initial.mass import Mass
 from .._initial.multipliers import Multipliers
@@ -19,9 +21,9 @@ from .._initial.options import Initial
 from .._initial.system import Setting
 from .._jacobian.differences import FiniteDifferences
 from .._linear.policy import build_linear
-from .._model.system import System
+from .._model.system import Linearization, System
 from .._result import Occurrence
-from ..errors import CallbackError, HighIndexError, InitializationError, WriteError
+from ..errors import CallbackError, HighIndexError, InitializationError, SingularError, WriteError
 from .advice import Advice
 from .allowance import Allowance
 from .blocks import Block, StateBlock
@@ -221,12 +223,15 @@ class Integrator:
                 self._retract()
             elif not self._find_overlooked_multipliers():
                 stepper.begin_again()
+        is_first = not self.history.last.h
         if cause := stepper.step():
             if stepper.is_confirmed:
                 self._recover(cause)
             else:
                 self._retract()
             return False
+        if is_first and self._may_be_singular():
+            check_first_step(self.system, self.linear, stepper.state.last_accepted(), self._span())
         if self._recovery.is_search_due():
             self._recovery.allow_for_kinks(self._initializer)
             if self._mass:
@@ -247,6 +252,8 @@ class Integrator:
         if self._find_overlooked_multipliers():
             return
         if (consistent := self._recovery.consistent_state(cause, self._initializer)) is None:
+            if kind is not SingularError:
+                self._blame_singularity(t, *self.history.last.at(t))
             raise kind(text)
         self._start_from(t, *consistent)
 
@@ -280,10 +287,29 @@ class Integrator:
     def _find_start(self, t: float, y: Array, yp: Array, initial: Initial | None, is_restart: bool) -> None:
         """Make the values consistent if so asked, and find the multipliers if steps follow."""
         initializer, has_steps = self._initializer(t, y, yp), (self._stop - t) * self.options.direction > 0
-        if initial is not None:
-            initializer.run(initial, is_restart)
+        try:
+            if initial is not None:
+                initializer.run(initial, is_restart)
+        except (InitializationError, HighIndexError) as error:
+            self._mass = initializer.mass
+            if STRUCTURAL not in str(error):  # That message has the names already.
+                self._blame_singularity(t, y, yp)
+            raise
         self._multipliers = initializer.multipliers() if has_steps else None
         self._mass = initializer.mass
+
+    def _may_be_singular(self) -> bool:
+        """Not if each equation has its own unknown's derivative, and no other."""
+        mass, system = self._mass, self.system
+        is_explicit = mass is not None and mass.is_diagonal and not mass.algebraic.any()
+        return system.rules.probe_steps and not system.collective.all(is_explicit)
+
+    def _blame_singularity(self, t: float, y: Array, yp: Array) -> None:
+        """After a failure at these values: raise another error if the model is singular."""
+        if self._may_be_singular():
+            weights = self.options.tolerances.weights(y, np.empty_like(y))
+            point = Linearization(t, y, yp, 0.0, np.empty_like(y), weights, self._span())
+            check_failure(self.system, self.linear, point)
 
     def _start_from(self, t: float, y: Array, yp: Array) -> None:
         self.stepper.restart(t, y, yp)

@@ -14,8 +14,9 @@ from .symbolic import Fill
 # Tuned on examples/gallery. With factors, a Newton iteration takes so many triangular solves, those for a new cj and
 # for probes included; a factorisation lasts so many iterations; and so many do the work of one with GMRES.
 _SOLVES, _ITERATIONS_A_FACTORISATION, _MODIFIED_NEWTON = 2.2, 12.0, 1.15
-# A good preconditioner is applied so many times a solve, and lasts so many solves. With none, GMRES takes so many.
-_HOPED_APPLICATIONS, _SOLVES_A_SETUP, _UNPRECONDITIONED = 5.0, 15.0, 60.0
+# A solve takes so many iterations' work with our multigrid on a Grid, another good preconditioner, or none.
+_WITH_PLAIN_MULTIGRID, _PRECONDITIONED, _UNPRECONDITIONED = 4.0, 6.0, 60.0
+_SOLVES_A_SETUP = 15.0  # of a preconditioner
 USUAL_SOLVES = 300  # in a run
 KRYLOV_START = 1e8  # to load its kernels and make its objects
 
@@ -80,13 +81,14 @@ def gathered(price: Price, n: int, nonzeros: float) -> Price:
 class Tariff:
     """The costs of the parts of a Newton iteration, for one problem. A residual is taken to be like its Jacobian."""
 
-    def __init__(self, system: System, structure: Structure) -> None:
+    def __init__(self, system: System, structure: Structure, suits_plain_multigrid: bool) -> None:
         self._ranks = ranks = system.vector_comm.size
         self._unknowns, entries = system.space.size / ranks, structure.nonzeros / ranks
         self._latency = 5e3 * math.log2(ranks)
         self._residual = 2e4 + self._latency + 8 * self._unknowns + 1.5 * entries
         self.jacobian = structure.colors * (self._residual + 5 * self._unknowns) + 10 * entries
-        self._cycle = 6 * self._unknowns if system.space.grid else 20 * self._unknowns + 4 * entries
+        self._cycle = 6 * self._unknowns if suits_plain_multigrid else 20 * self._unknowns + 4 * entries
+        self._hoped = _WITH_PLAIN_MULTIGRID if suits_plain_multigrid else _PRECONDITIONED
 
     def direct_solve(self, price: Price) -> float:
         return self._residual + _SOLVES * price.solve
@@ -102,7 +104,8 @@ class Tariff:
             applying = 0.0
         else:
             counted = preconditioner.apply_work / self._ranks if preconditioner else 0.0
-            applying = 2e4 + 10 * self._latency + (counted or self._cycle)
+            work = 2e5 + 20 * self._unknowns + counted if counted else 2e4 + self._cycle
+            applying = 10 * self._latency + work
         return 2e4 + 2 * self._latency + 5 * self._unknowns + self._residual + applying
 
     def krylov_setup(self, preconditioner: Preconditioner | None) -> float:
@@ -114,5 +117,5 @@ class Tariff:
     def hoped_krylov(self, preconditioner: Preconditioner | None) -> float:
         """For one solve, set-ups included, if the preconditioner suits the problem."""
         is_preconditioned = preconditioner is None or preconditioner.has_setup
-        count = _HOPED_APPLICATIONS if is_preconditioned else _UNPRECONDITIONED
+        count = self._hoped if is_preconditioned else _UNPRECONDITIONED
         return count * self.iteration(preconditioner) + self.krylov_setup(preconditioner) / _SOLVES_A_SETUP

@@ -114,6 +114,10 @@ class PackageChoice:
     def fits(self, price: Price) -> bool:
         return price.bytes <= _MODEST_BYTES or price.bytes <= _SHARE_OF_MEMORY * self._memory
 
+    def is_quick(self, rows: Pattern) -> bool:
+        price = self.offer(rows).price
+        return self.fits(price) and price.factor <= _LONG_WAIT
+
     @cached_property
     def _memory(self) -> float:
         return memory_of_a_rank(self._system.collective)

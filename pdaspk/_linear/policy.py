@@ -7,10 +7,11 @@ from typing import Any
 
 from .._checks import Array
 from .._control.causes import Cause
-from .._jacobian.jacobian import Jacobian
+from .._jacobian.jacobian import Jacobian, Structure
 from .._model.system import Linearization, System
 from . import costs
 from .costs import Tariff
+from .coupled.couplings import reaches_other_fields
 from .direct import Direct, DirectSolver
 from .fill import fill_of_grid
 from .interface import LinearSolver, NoPreconditioner, Preconditioner
@@ -41,6 +42,7 @@ class AutomaticSolver(LinearSolver):
     """It chooses in its first set-up, once the pattern is known. To change, it asks for another set-up."""
 
     jacobian: Jacobian
+    _has_failed: bool  # GMRES or its preconditioner, since the last set-up
 
     def __init__(self, system: System) -> None:
         self._system, self.jacobian = system, Jacobian(system)
@@ -51,21 +53,19 @@ class AutomaticSolver(LinearSolver):
         self._forget()
 
     def setup(self, point: Linearization, jacobian_suspect: bool = False) -> Cause | None:
-        steps = self._system.stats.steps
         if not self._reason:
-            needs_values = self.jacobian.is_supplied or self.jacobian.analyse(point).dense_rows
-            if needs_values and (cause := self.jacobian.evaluate(point)):
-                return cause
+            if self.jacobian.is_supplied and (cause := self.jacobian.evaluate(point)):
+                return cause  # There is no pattern to go by.
             self._choose(point)
         else:
-            # A search for initial values also fails on a poor preconditioner when no solve does.
-            if jacobian_suspect and not steps and not self.is_direct:
+            # A poor preconditioner can foil the search for initial values, though no solve fails.
+            steps = self._system.stats.steps
+            if not self.is_direct and (self._has_failed or (jacobian_suspect and not steps)):
                 self._ledger.note_failure(steps)
             self._reconsider(point)
         # A preconditioner keeps all of dF/dy, even where y is held, lest its diagonal get zeros.
         cause = self._chosen.setup(point if self.is_direct else replace(point, held=None), jacobian_suspect)
-        if cause is Cause.PRECONDITIONER_SETUP:
-            self._ledger.note_failure(steps)
+        self._has_failed = cause is Cause.PRECONDITIONER_SETUP
         self._note_setup()
         return cause
 
@@ -73,10 +73,9 @@ class AutomaticSolver(LinearSolver):
         stats, ledger = self._system.stats, self._ledger
         iterations, applications, failures = stats.linear, stats.preconditioner_solves, stats.linear_failures
         solved = self._chosen.solve(point, right_side, solution, tolerance)
-        if stats.linear_failures > failures:
-            ledger.note_failure(stats.steps)
+        self._has_failed |= stats.linear_failures > failures
         count = 1 if self.is_direct else stats.preconditioner_solves - applications
-        ledger.note_solve(count * self._unit_cost, self._alternative, stats.linear - iterations)
+        ledger.note_solve(stats.steps, count * self._unit_cost, self._alternative, stats.linear - iterations)
         self.is_stale = self._chosen.is_stale or self._is_change_due()
         return solved
 
@@ -86,7 +85,7 @@ class AutomaticSolver(LinearSolver):
     def refactor(self, point: Linearization) -> bool:
         if not self.is_direct or self._is_change_due() or not self._direct.refactor(point):
             return False
-        self._ledger.spend(self._price.factor)
+        self._ledger.spend(self._system.stats.steps, self._price.factor)
         return True
 
     def tighten(self, factor: float) -> None:
@@ -103,6 +102,7 @@ class AutomaticSolver(LinearSolver):
 
     def _forget(self) -> None:
         self._ledger, self._reason = Ledger(), ""
+        self._has_failed = False
         self._price, self._is_guess = costs.IMPOSSIBLE, False  # of the factors
         self._unit_cost = self._alternative = self._setup_cost = 0.0
         self._adopt(self._direct)
@@ -110,8 +110,8 @@ class AutomaticSolver(LinearSolver):
     def _choose(self, point: Linearization) -> None:
         system, size = self._system, self._system.space.size
         structure = self.jacobian.analyse(point)
-        self._tariff = tariff = Tariff(system, structure)
-        self._is_dense = structure.too_dense or 2 * structure.colors > size
+        self._tariff = tariff = Tariff(system, structure, self._suits_plain_multigrid(structure))
+        self._is_dense = structure.too_dense or 2 * max(structure.colors, structure.dense_rows) > size
         self._preconditioner: Preconditioner | None = NoPreconditioner() if self._is_dense else None
         krylov = tariff.hoped_krylov(self._preconditioner) + costs.KRYLOV_START / costs.USUAL_SOLVES
         if not structure.too_dense:
@@ -126,6 +126,12 @@ class AutomaticSolver(LinearSolver):
             self._reason = "LU would not fit in memory"
         if ratio > 1:
             self._use_krylov()
+
+    def _suits_plain_multigrid(self, structure: Structure) -> bool:
+        space = self._system.space
+        if space.grid is None or structure.too_dense:
+            return False
+        return not self._system.collective.any(reaches_other_fields(space, self.jacobian.rows.pattern))
 
     def _analyse(self) -> None:
         packages = self._direct.packages
@@ -152,7 +158,7 @@ class AutomaticSolver(LinearSolver):
             cause = "the factorisations had cost more than GMRES promised to"
             self._use_krylov()
         else:
-            slow = f"GMRES took {ledger.iterations_a_solve:.0f} iterations a solve"
+            slow = f"GMRES had cost more, at {ledger.iterations_a_solve:.1f} iterations a solve"
             cause = collective.broadcast("GMRES kept failing" if ledger.is_stuck else slow)
             self._adopt(self._direct)
         ledger.note_change(to_krylov=not self.is_direct)
@@ -165,7 +171,7 @@ class AutomaticSolver(LinearSolver):
             self._price = self._direct.packages.latest.price
         self._update_costs()
         krylov = self._tariff.krylov_setup(self._preconditioner)
-        self._ledger.spend(self._setup_cost if self.is_direct else krylov)
+        self._ledger.spend(self._system.stats.steps, self._setup_cost if self.is_direct else krylov)
         self.description = f"{self._chosen.description}; {self._reason}"
         self._adopt(self._chosen)  # A preconditioner may have chosen its own method.
 

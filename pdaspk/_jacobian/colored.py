@@ -64,15 +64,21 @@ class ColoredDifferences:
         self.base, self.shift = np.zeros_like(system.local), np.zeros_like(system.local)
         self.t, self.cj = 0.0, 0.0
         self.reference = self._out = np.empty(self.space.n)  # F at `base`
-        self._owned_shift = np.empty((2, self.space.n))
+        self.owned_shift = np.empty((2, self.space.n))
         self._formula = FORMULAS[increment or system.rules.increment]
         self._has_coarse = False
+        self.far_columns = self.still = np.zeros(0, dtype=np.int64)  # their indices, and their positions
+
+    def keep_still(self, far_columns: Indices) -> None:
+        """From now on, leave these unknowns where they are. See `far_columns.py`."""
+        self.far_columns, self.still = far_columns, np.flatnonzero(np.isin(self.indices, far_columns))
+        self.shift[:, self.still] = 0.0
 
     def aim(self, point: Linearization, enlarged: bool = False, sign: float = 1.0) -> None:
         """Collective. Prepare to take differences at `point`."""
         formula = ENLARGED if enlarged else SINGLE if self.system.is_noisy else self._formula
         held = np.zeros(0, dtype=bool) if point.held is None else point.held
-        self.cj, shift = float(point.cj), self._owned_shift
+        self.cj, shift = float(point.cj), self.owned_shift
         self._has_coarse = increments(
             formula, sign, point.y, point.yp, point.weights, float(point.h), self.cj, held, shift
         )
@@ -82,6 +88,7 @@ class ColoredDifferences:
         """Collective. Prepare to take differences with these increments."""
         self.system.load(dy, dyp)
         self.shift[:] = self.system.local
+        self.shift[:, self.still] = 0.0
         self.system.load(at.y, at.yp)
         self.base[:] = self.system.local
         self.t, self.reference = at.t, at.residual
@@ -92,6 +99,7 @@ class ColoredDifferences:
     def rebase(self, base: Array, shift: Array) -> bool:
         """Collective. Move to another point, and say whether F is defined at both ends of the differences."""
         self.base[:], self.shift[:] = base, shift
+        self.shift[:, self.still] = 0.0
         with self.system.forgiving(self.transport, Exception):
             self.reference = self.value(0.0)
             change = self.change(1.0)

@@ -89,6 +89,8 @@ def detect_short(
     block = pieces
     while block < widest:
         block *= pieces
+    if not colored.most(np.any(~skipped)):
+        return Pattern.of(np.zeros(n), []), np.zeros(n, dtype=bool)
     candidates = Pattern.of(~skipped, np.zeros(n - skipped.sum()))
     groups, long_rows = np.full(colored.space.n_local, -1), np.zeros(n, dtype=bool)
     while block > 1:

@@ -12,9 +12,9 @@ from .._model.functions import UserFunction
 from .._model.system import Linearization, System
 from .check import Check, Finding
 from .colored import ColoredDifferences
-from .long_entries import LongEntries
+from .differenced import Differenced
 from .long_rows import copy_of
-from .patterns import Banded, Pattern, SparseRows
+from .patterns import Banded
 from .sparsity import ColoredPattern, extended, find_pattern, with_far_rows
 from .stored import StoredMatrix
 from .supplied import Supplied
@@ -34,7 +34,7 @@ class Structure(NamedTuple):
     nonzeros: int
     bandwidth: int  # the largest distance of an entry from the diagonal
     colors: int
-    dense_rows: int  # the long rows, which are not stored
+    dense_rows: int  # the long rows, which the counts above leave out
     too_dense: bool  # The pattern cannot be stored, so `evaluate` will raise.
 
 
@@ -66,7 +66,7 @@ class Jacobian(StoredMatrix):
                     self._adopt(find_pattern(self._colored, point))
                 else:
                     self._call_supplied(point)
-                    self._structure = self._measure(self.rows.pattern, 0)
+                    self._structure = self._measure()
         assert self._structure is not None
         return self._structure
 
@@ -124,11 +124,10 @@ class Jacobian(StoredMatrix):
             return self if self.is_stored else None
         if self._completed_version != self.version:
             with self._system.clock.phase("jacobian"):
-                self._colored.aim(self._point)
-                rows, columns, values = self._long_entries.measure()
-            if not self._collective.all(np.isfinite(values).all()):
+                rows = self._differenced.with_long_rows(self._short, self._point)
+            if not self._collective.all(np.isfinite(rows.values).all()):
                 return None
-            self._complete.store(self._short.plus(rows, self._positions_of(columns), values))
+            self._complete.store(rows)
             self._completed_version = self.version
         return self._complete
 
@@ -140,24 +139,23 @@ class Jacobian(StoredMatrix):
     def _supplied(self) -> Supplied:
         return Supplied(self._system, self._colored.indices)
 
-    def _measure(self, pattern: Pattern, colors: int) -> Structure:
+    def _measure(self, colors: int = 0, long_rows: int = 0) -> Structure:
+        pattern = self._short.pattern
         distances = np.abs(self._columns_of(pattern) - pattern.rows() - self._space.offset)
         nonzeros, bandwidth = self._collective.total(len(distances))[0], distances.max(initial=0)
-        return Structure(int(nonzeros), self._colored.most(bandwidth), colors, len(self.border), False)
+        return Structure(int(nonzeros), self._colored.most(bandwidth), colors, long_rows, False)
 
     def _adopt(self, found: ColoredPattern | None) -> None:
         size = self._space.size
-        self._found = found
+        self._found, self.is_stored = found, False
         if found is None:
             self._structure = Structure(size**2, size - 1, size, 0, True)
             return
-        self._plan = self._colored.plan(found.pattern, found.colors)
-        self._colored_values = np.zeros(len(found.pattern.positions))
-        self._system.stats.colors = colors = self._plan.count
-        self._set_border(found.long_rows)
-        self._long_entries = LongEntries(self._colored, self.border)
-        self._structure, self._assembly = self._measure(found.pattern, colors), None
-        self.store(SparseRows(found.pattern, self._colored_values))
+        self._differenced = differenced = Differenced(self._colored, found)
+        self._system.stats.colors, self._assembly = differenced.colors, None
+        self._set_border(differenced.border)
+        self.store(differenced.rows)
+        self._structure = self._measure(differenced.colors, len(differenced.long_indices))
 
     def _seek_far_rows(self, point: Linearization) -> None:
         if self._found is not None and self._system.vector_comm.size > 1:
@@ -172,16 +170,13 @@ class Jacobian(StoredMatrix):
         return rows is not None
 
     def _difference(self, point: Linearization, enlarged: bool) -> bool:
-        assert self._found is not None
-        colored, pattern, values = self._colored, self._found.pattern, self._colored_values
-        if self._plan.count > _MANY_COLORS:
+        if self._differenced.colors > _MANY_COLORS:
             self._warn_of_colors()
-        if not colored.entries(point, pattern, self._plan, values, enlarged):
-            return False
-        if self._is_in_trouble or self._space.size <= _SIZE_TO_EXTRAPOLATE:
-            colored.extrapolate(pattern, self._plan, values)
-        self.store(SparseRows(pattern, values))
-        return True
+        extrapolates = self._is_in_trouble or self._space.size <= _SIZE_TO_EXTRAPOLATE
+        worked = self._differenced.evaluate(point, enlarged, extrapolates)
+        if worked:
+            self.store(self._differenced.rows)
+        return worked
 
     def _check(self, point: Linearization, enlarged: bool) -> bool:
         """Repair a detected pattern, or warn about the user's. Says whether the values are still good."""
@@ -211,7 +206,7 @@ class Jacobian(StoredMatrix):
         colored.aim(point, enlarged)
         with colored.forgiving():
             if found is not None:
-                return Check(colored, found.pattern, self._colored_values, found.long_rows).missing_entry()
+                return Check(colored, *self._differenced.colored_rows, found.long_rows).missing_entry()
             far = colored.far_rows() if self._space.distributed else np.zeros(self._space.n, dtype=bool)
             return Check(colored, *self.rows, far).wrong_entry()
 
@@ -230,7 +225,7 @@ class Jacobian(StoredMatrix):
 
     def _warn_of_colors(self) -> None:
         assert self._structure is not None
-        colors, mean = self._plan.count, self._structure.nonzeros / self._space.size
+        colors, mean = self._structure.colors, self._structure.nonzeros / self._space.size
         is_due = colors > min(_VERY_MANY_COLORS, _TIMES_THE_MEAN * mean)
         is_declared = isinstance(self._colored.sparsity, str | Banded)
         if is_due and not is_declared and not self._has_warned_of_colors:

@@ -1,16 +1,16 @@
-"""The entries of the long rows, for a user who asks for the matrix. No solve of ours needs them.
+"""The entries of the long rows, for a user who asks for the matrix, or where there are too many to border.
 
 They are kept from one request to the next for as long as they predict a random difference. When they do not, they are
 measured for runs of columns, as if equal within a run, and the runs are shortened until they do. A sum or a mean is
 then exact after a few calls.
 """
 
-from functools import cached_property
-
 import numpy as np
 
-from .._checks import Array, Indices, Mask
+from .._checks import Array, Indices
 from .._layout.vectors import pseudorandom
+from .._model.functions import UserFunction
+from .._model.system import Linearization, System
 from .._parallel.runtime import MPI
 from .colored import ColoredDifferences, Plan
 
@@ -21,18 +21,26 @@ _CALLS_WORTH_A_WARNING = 100  # Chosen.
 
 
 class LongEntries:
-    def __init__(self, colored: ColoredDifferences, border: Indices) -> None:
-        space, rows = colored.space, border - colored.space.offset
-        self._colored, self._rows = colored, rows[(rows >= 0) & (rows < space.n)]
+    def __init__(self, system: System, transport: UserFunction | None, border: Indices) -> None:
+        space, rows = system.space, border - system.space.offset
+        self._colored, self._rows = (
+            ColoredDifferences(system, transport),
+            rows[(rows >= 0) & (rows < space.n)],
+        )
         self._own = border  # An equation's own unknown changes with cj, so it is measured each time.
         self._run, self._runs, self._values = 1, np.zeros(0, dtype=np.int64), np.zeros((len(self._rows), 0))
         self._fields, self._points = space.field_count, space.size // space.field_count
         self._warned = False
+        indices = self._colored.indices
+        self._others = ~np.isin(indices, border) & (indices >= 0)
+        # Runs go along one field after another, since a sum is usually over one field.
+        self._keys = indices % self._fields * self._points + indices // self._fields
 
-    def measure(self) -> tuple[Indices, Indices, Array]:
-        """Collective. The rows, column indices and values of this rank's entries. `colored` is aimed."""
+    def measure(self, point: Linearization) -> tuple[Indices, Indices, Array]:
+        """Collective. The rows, column indices and values of this rank's entries."""
         colored = self._colored
         calls = colored.system.stats.residuals
+        colored.aim(point)
         colored.scale(_MAGNIFICATION * np.sign(colored.steps()) * (1 + pseudorandom(colored.indices, 0)))
         trials = []
         for seed in range(1, 1 + _DIRECTIONS):
@@ -52,16 +60,6 @@ class LongEntries:
         columns, values = np.concatenate([self._own, columns[kept]]), np.hstack([own_values, values])
         rows, places = np.nonzero(values)
         return self._rows[rows], columns[places], values[rows, places]
-
-    @cached_property
-    def _others(self) -> Mask:
-        return ~np.isin(self._colored.indices, self._own) & (self._colored.indices >= 0)
-
-    @cached_property
-    def _keys(self) -> Indices:
-        """Runs go along one field after another, since a sum is usually over one field."""
-        points, fields = np.divmod(self._colored.indices, self._fields)
-        return fields * self._points + points
 
     def _renew(self, trials: list[tuple[Array, Array]]) -> bool:
         """Measure the same runs again, and say whether that will do."""
@@ -113,9 +111,10 @@ class LongEntries:
         self._warned, colored = True, self._colored
         name = colored.collective.largest(colored.space.describe(self._rows[0]) if self._rows.size else "")
         colored.collective.warn(
-            f"the entries of {len(self._own)} dense equation(s), such as that of {name}, cost {calls} residual "
-            "calls for one `point.matrix` or `petsc.jacobian`, and will again whenever they change. "
-            "Direct() and pdaspk's own preconditioners do without them; so does Problem(jacobian=...)"
+            f"{len(self._own)} dense equation(s), such as that of {name}, cost {calls} residual calls for one "
+            "matrix, and will again whenever their derivatives change. A few such equations cost nothing like "
+            "that unless `point.matrix` or `petsc.jacobian` is read. Make a sum that many equations use an "
+            "unknown of its own, or give Problem(jacobian=...)"
         )
 
 

@@ -18,10 +18,18 @@ CALLS_IN_SOLVES = 32
 # Derived: each long row needs a vector, so this many take less memory than detection allows for entries.
 _MOST = 256
 _MOST_SHARE = 0.25  # of all rows. Chosen.
+_SURPRISE = (
+    4.0  # Chosen: a row that changes by this many times its most so far has its starting value checked.
+)
+
+
+def is_small_share(system: System, count: float) -> bool:
+    """With more long rows the matrix is dense anyway, and a border gains nothing."""
+    return count <= _MOST_SHARE * system.space.size
 
 
 def are_few(system: System, count: float) -> bool:
-    return count <= min(_MOST, _MOST_SHARE * system.space.size)
+    return count <= _MOST and is_small_share(system, count)
 
 
 def standing_out(system: System, lengths: Indices | Array, overhead: float = CALLS_IN_SOLVES) -> Mask:
@@ -67,7 +75,7 @@ class RowProducts:
 
     def __init__(self, system: System, rows: Indices, point: Linearization) -> None:
         self._system, self._rows, self._point = system, rows, copy_of(point)
-        self.residual = entries_at(system, point.residual, rows)
+        self.residual, self._largest = entries_at(system, point.residual, rows), np.zeros(len(rows))
         formula = SINGLE if system.is_noisy else FORMULAS[system.rules.increment]
         held = np.zeros(0, dtype=bool) if point.held is None else point.held
         dy, dyp = shift = np.empty((2, system.space.n))
@@ -77,23 +85,30 @@ class RowProducts:
         steps = np.abs(np.where(dy != 0, dy, dyp / (point.cj or 1.0)))
         self.increments = np.where(steps != 0, steps, point.weights)
 
-    def times(self, vector: Array, length: float) -> Array:
-        """By a difference of `length` increments, in the root mean square. Not finite if F is not defined there."""
+    def times(self, vector: Array, length: float, is_later: bool = False) -> Array:
+        """By a difference of `length` increments, in the root mean square. Not finite if F is not defined there.
+
+        If it `is_later` than the set-up, the user may have changed a parameter of F, which would swamp the difference.
+        """
         size = self._system.norm(vector, self.increments)
         if not 0 < size < np.inf:
             return np.full(len(self._rows), 0.0 if size == 0 else np.nan)
         move = vector * (length / size)
-        change = self._change(move)
+        moved = self._residual_after(move)
+        if is_later and np.any(np.abs(moved - self.residual) > _SURPRISE * self._largest):
+            self.residual = self._residual_after(0 * move)
+        change = moved - self.residual
         # At the edge of the model's domain, take two differences that go only away from zero, or only towards it.
         for side in (1.0, -1.0):
             if not np.isfinite(change).all():
                 onwards = np.where((side * move < 0) == (self._point.y < 0), move, 0.0)
-                change = self._change(onwards) - self._change(onwards - move)
+                change = self._residual_after(onwards) - self._residual_after(onwards - move)
+        self._largest = np.fmax(self._largest, np.abs(change))
         return change * (size / length)
 
-    def _change(self, move: Array) -> Array:
+    def _residual_after(self, move: Array) -> Array:
         system, point = self._system, self._point
         y = point.y + (move if point.held is None else move * ~point.held)
         with system.forgiving():
             system.evaluate(point.t, y, point.yp + point.cj * move, out=y)
-            return entries_at(system, y, self._rows) - self.residual
+            return entries_at(system, y, self._rows)

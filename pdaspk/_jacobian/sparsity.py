@@ -9,7 +9,8 @@ from .._model.system import Linearization
 from .colored import ColoredDifferences
 from .coloring import color
 from .detection import aim_here, aim_nearby, detect_short, sample_rows
-from .long_rows import are_few, standing_out
+from .far_columns import find_far_columns
+from .long_rows import CALLS_IN_SOLVES, are_few, standing_out
 from .patterns import (
     Banded,
     Columns,
@@ -41,10 +42,11 @@ def find_pattern(colored: ColoredDifferences, point: Linearization) -> ColoredPa
     space, sparsity = colored.space, colored.sparsity
     is_tiny = sparsity is None and space.size <= _ALWAYS_DENSE and not space.grid
     far = np.zeros(space.n, dtype=bool)
+    colored.keep_still(np.zeros(0, dtype=np.int64))
     with colored.forgiving():
         if (sparsity is None and not is_tiny) or (space.distributed and colored.collective.size > 1):
             aim_nearby(colored, point)
-            far = colored.far_rows() if space.distributed else far
+            far = _far_rows(colored) if space.distributed else far
         count = colored.collective.total(far.sum())[0]  # Each needs a vector, and a row of their complement.
         if colored.most(count * max(space.n, count) > entry_limit(space.n)):
             return None
@@ -87,11 +89,20 @@ def with_far_rows(colored: ColoredDifferences, point: Linearization, old: Colore
     return old._replace(pattern=old.pattern.without_rows(far), long_rows=old.long_rows | far)
 
 
+def _far_rows(colored: ColoredDifferences) -> Mask:
+    """If there are many, a few unknowns may be to blame."""
+    far = colored.far_rows()
+    if colored.collective.total(far.sum())[0] > CALLS_IN_SOLVES:
+        colored.keep_still(find_far_columns(colored))
+    return colored.far_rows() if colored.far_columns.size else far
+
+
 def _detected(colored: ColoredDifferences, far: Mask) -> ColoredPattern | None:
     space = colored.space
-    reaching = Stencil(colored).reaching_rows() & ~far if space.grid else ~far
-    if space.grid and not colored.most(reaching.any()):
-        return _on_grid(colored, reaching, far)
+    if space.grid:
+        reaching = Stencil(colored).reaching_rows() & ~far
+        if not colored.most(reaching.any()):
+            return _on_grid(colored, far)
     shares = sample_rows(colored)
     long_rows, fullness = far | _looking_long(colored, shares), shares.sum() / max(space.n, 1)
     if colored.most(np.any((shares >= _LONG_SHARE) & ~long_rows)):
@@ -99,24 +110,18 @@ def _detected(colored: ColoredDifferences, far: Mask) -> ColoredPattern | None:
             return None
         if not colored.most(space.n and fullness < _NEARLY_FULL):
             return _colored(colored, dense_pattern(space), far, is_complete=True)
-    elif space.grid:
-        return _on_grid(colored, reaching & ~long_rows, long_rows)
+    elif space.grid:  # The stencil will do if all the rows that reach beyond it are long.
+        found = detect_short(colored, ~reaching | long_rows)
+        if found and not colored.most(found[0].positions.size):
+            return _on_grid(colored, long_rows | found[1])
     found = detect_short(colored, long_rows)
     return found and _colored(colored, found[0], long_rows | found[1])
 
 
-def _on_grid(colored: ColoredDifferences, reaching: Mask, long_rows: Mask) -> ColoredPattern | None:
-    """The stencil, and for the rows that are `reaching` beyond it, whatever they use."""
+def _on_grid(colored: ColoredDifferences, long_rows: Mask) -> ColoredPattern | None:
     stencil = Stencil(colored)
-    stencil.detect(reaching | long_rows)
-    if not colored.most(reaching.any()):
-        return _of_stencil(colored, stencil, long_rows)
-    if (found := detect_short(colored, ~reaching)) is None:
-        return None
-    if not colored.most(found[0].positions.size):
-        return _of_stencil(colored, stencil, long_rows | found[1])
-    pattern = stencil.pattern()
-    return pattern and _colored(colored, pattern.union(found[0], colored.space.n_local), long_rows | found[1])
+    stencil.detect(long_rows)
+    return _of_stencil(colored, stencil, long_rows)
 
 
 def _of_stencil(colored: ColoredDifferences, stencil: Stencil, long_rows: Mask) -> ColoredPattern | None:

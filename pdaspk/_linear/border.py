@@ -56,7 +56,7 @@ class Border:
             return
         misfit = entries_at(self._system, right_side, self._matrix.border)
         solve(np.where(self._matrix.long_rows, 0.0, right_side), solution)
-        misfit -= self._products.times(solution, self._length)
+        misfit -= self._products.times(solution, self._length, is_later=True)
         with np.errstate(all="ignore"):
             solution += (self._inverse @ misfit) @ self._directions
 

@@ -6,7 +6,7 @@ import scipy.sparse
 from mpi4py import MPI
 from support import bordered
 from support.bordered import error_of, jacobian_of, problem_of
-from support.matrices import CJ, at_start, distance, uneven_piece, warnings_of
+from support.matrices import CJ, at_start, by_columns, distance, uneven_piece, warnings_of, whole
 
 import pdaspk
 from pdaspk import Direct, Grid, Krylov, Partition, Problem, Solver
@@ -145,6 +145,48 @@ def test_a_sum_along_one_wall_of_a_grid(choice, comm):
     assert result.stats.linear < 3 * result.stats.newton
 
 
+def with_a_shared_unknown(kind, comm, points=16):
+    """u = cos(2 pi x) exp(-t) + cos(t). The residual itself sends one point's second field to all ranks."""
+    grid = Grid((points, points), 2, boundary="periodic", comm=comm)
+    x, z = grid.coordinates
+    corner, mode = (x == 0) & (z == 0), np.cos(2 * np.pi * x)
+
+    def residual(t, c, cp, out):
+        (u, other), slope = np.moveaxis(c[grid.inner], -1, 0), cp[grid.inner][..., 0]
+        shared, mean = comm.allreduce(np.array([other[corner].sum(), u.sum() / points**2]))
+        diffusion = grid.laplacian(c[..., 0]) / (2 * points * np.sin(np.pi / points)) ** 2
+        out[..., 1] = other
+        out[..., 0], out[corner, 1] = {
+            "lumped": (slope - diffusion + 100 * (shared - np.cos(t)) + np.sin(t), shared - mean),
+            "multiplier": (diffusion + mode * np.exp(-t) + shared, mean - np.cos(t)),
+            "index 2": (slope - diffusion + shared, mean - np.cos(t)),
+            "none": (slope - diffusion + 100 * (mean - np.cos(t)) + np.sin(t), other[corner]),
+        }[kind]
+
+    return Problem(residual, np.stack([1 + mode, 0 * x], axis=-1), layout=grid), mode
+
+
+@pytest.mark.parametrize(
+    ("kind", "linear"), [("lumped", Krylov()), ("multiplier", Krylov()), ("index 2", Direct())]
+)
+def test_an_unknown_that_all_points_of_a_grid_share(kind, linear, comm, caplog):
+    problem, mode = with_a_shared_unknown(kind, comm)
+    result = pdaspk.solve(problem, (0, 0.1), linear=linear, **LOOSE)
+    assert result.y[-1][..., 0] == pytest.approx(mode * np.exp(-0.1) + np.cos(0.1), abs=1e-3)
+    assert result.stats.colors <= 10
+    assert result.stats.linear < 4 * result.stats.newton
+    assert not result.stats.newton_failures and not warnings_of(caplog, comm)
+
+
+@pytest.mark.parametrize("kind", ["lumped", "none"])
+def test_entries_that_reach_other_ranks_are_right(kind, comm):
+    """With no unknown for the mean, half of all rows are long."""
+    with at_start(with_a_shared_unknown(kind, comm, 9)[0]) as (system, point):
+        jacobian = Jacobian(system)
+        assert jacobian.evaluate(point) is None
+        assert distance(whole(system, jacobian), by_columns(system, point)) < 1e-2
+
+
 def test_a_sum_that_switches_on_is_set_aside(comm):
     """The last rank has only the sum's unknown, so it cannot see for itself what the row uses."""
     n, is_last = 120, comm.rank == comm.size - 1
@@ -174,6 +216,19 @@ def test_products_stay_within_the_models_domain():
     with at_start(Problem(residual, y0)) as (system, point):
         right_side = np.append(CJ * planted[:-1], planted.sum())
         assert solution_of(system, point, right_side) == pytest.approx(planted, abs=1e-3)
+
+
+def test_a_parameter_may_change_after_the_set_up():
+    total, planted, solution = 1.0, np.resize([1.0, 2.0], 200), np.empty(200)
+    with at_start(Problem(lambda t, y, yp: np.append(yp[:-1], y.sum() - total), np.ones(200))) as (
+        system,
+        point,
+    ):
+        linear = Direct()._build(system)
+        assert linear.setup(point) is None
+        total = 1.1
+        linear.approximate(point, np.append(CJ * planted[:-1], planted.sum()), solution)
+    assert solution == pytest.approx(planted, abs=1e-3)
 
 
 def test_a_sum_that_fixes_nothing_is_singular(comm):
@@ -239,12 +294,13 @@ def test_the_matrix_that_a_preconditioner_is_shown_has_the_long_rows(comm):
 
 
 @pytest.mark.parametrize("linear", [Direct(), Krylov()], ids=["direct", "krylov"])
-def test_the_solvers_jacobian_has_the_long_rows_and_reading_it_changes_nothing(linear, comm):
+def test_the_solvers_jacobian_has_the_long_rows_and_reading_it_changes_nothing(linear, comm, tmp_path):
     model = bordered.multiplier(8)
     results = []
     for reads in (False, True):
         with Solver(problem_of(model, comm), (0, 0.05), linear=linear, **LOOSE) as solver:
             solver.advance(0.01)
+            solver.save(comm.bcast(tmp_path / "a.ckpt"))
             matrix = gathered(solver.petsc.jacobian, comm) if reads else None
             solver.advance(0.05)
         results.append(solver.result().y)

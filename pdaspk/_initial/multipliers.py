@@ -48,11 +48,7 @@ class Multipliers(NamedTuple):
     def with_form(self, at: FiniteDifferences, constraints: SignConstraints | None) -> "Multipliers":
         """With `is_linear` and `is_certain`. Only a test on both sides of zero is certain, which signs may forbid."""
         may_cross = constraints is None or not at.collective.any((constraints.signs * self.mask).any())
-        ahead, other = (
-            at.change(side * far_move(at, self.mask)) / side for side in (1, -1 if may_cross else 2)
-        )
-        noise = at.response(_NOISE * np.abs(at.y), _NOISE * np.abs(at.yp)) + _NOISE * np.abs(at.residual)
-        is_bent = ~(np.abs(ahead - other) <= _AGREEMENT * np.abs(ahead) + noise) | np.isinf(ahead)
+        is_bent = bent_rows(at, self.mask, may_cross)
         bent, doubtful = at.collective.total(is_bent.any(), (is_bent & ~self.mass.rows).any())
         return self._replace(is_linear=not bent, is_certain=may_cross and not doubtful)
 
@@ -88,6 +84,15 @@ def has_constraint_rows(at: FiniteDifferences, mass: Mass) -> bool:
             return True
         is_silent &= ~responds
     return at.collective.any(is_silent.any())
+
+
+def bent_rows(at: FiniteDifferences, mask: Mask, may_cross: bool) -> Mask:
+    """The equations that are not linear in these unknowns, which `may_cross` zero for the test."""
+    with at.system.forgiving():
+        ahead, other = (at.change(side * far_move(at, mask)) / side for side in (1, -1 if may_cross else 2))
+        noise = at.response(_NOISE * np.abs(at.y), _NOISE * np.abs(at.yp)) + _NOISE * np.abs(at.residual)
+    is_bent: Mask = ~(np.abs(ahead - other) <= _AGREEMENT * np.abs(ahead) + noise) | np.isinf(ahead)
+    return is_bent
 
 
 def far_move(at: FiniteDifferences, mask: Mask) -> Array:

@@ -235,7 +235,7 @@ class Integrator:
         if self._recovery.is_search_due():
             self._recovery.allow_for_kinks(self._initializer)
             if self._mass:
-                self._recovery.weigh_algebraic_errors(self._mass.algebraic)
+                self._recovery.weigh_algebraic_errors(self._mass)
         self._advice.on_pace()
         return stepper.taken is not None and not stepper.taken.lag
 

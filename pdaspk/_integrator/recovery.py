@@ -8,13 +8,15 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._checks import Array, Mask
+from .._checks import Array
 from .._control.causes import Cause
 from .._diagnostics.evidence import worst
 from .._diagnostics.steps import NEWTON_CAUSES
 from .._initial.initializer import Initializer
-from .._initial.multipliers import Multipliers
+from .._initial.mass import Mass
+from .._initial.multipliers import Multipliers, bent_rows
 from .._initial.options import Initial
+from .._jacobian.differences import differences_at
 from .._linear.interface import LinearSolver
 from .._model.system import System
 from .._model.tolerances import Tolerances
@@ -52,13 +54,22 @@ class Recovery:
         self._first_order_steps = 0
         self._has_sought = self.suspects_multipliers = False
 
-    def weigh_algebraic_errors(self, algebraic: Mask) -> None:
-        """When a search is due: if they alone limit the steps, then suspect multipliers."""
-        if self._may_seek_multipliers:
-            norm, weights = self._system.norm, self._block.point.weights
-            errors = self._block.correction * self._block.tested
-            limit = _DOMINANT * norm(errors * ~algebraic, weights)
-            self.suspects_multipliers = norm(errors * algebraic, weights) > limit
+    @np.errstate(all="ignore")
+    def weigh_algebraic_errors(self, mass: Mass) -> None:
+        """When a search is due: if they alone limit the steps, then suspect multipliers.
+
+        But not if an algebraic equation bends. It may have branches, and only the present set-up knows ours.
+        """
+        if not self._may_seek_multipliers:
+            return
+        system, weights = self._system, self._block.point.weights
+        errors = self._block.correction * self._block.tested
+        limit = _DOMINANT * system.norm(errors * ~mass.algebraic, weights)
+        if system.norm(errors * mass.algebraic, weights) > limit:
+            at = differences_at(system, self._block.last_accepted())
+            self.suspects_multipliers = at.evaluate() and not system.collective.any(
+                (bent_rows(at, mass.algebraic, may_cross=False) & ~mass.rows).any()
+            )
 
     def overlooked_multipliers(self, initializer: MakeInitializer) -> tuple[Multipliers, Array, Array] | None:
         """With the last step's y and y' made consistent. A start looks for them only if it sees a sign."""

@@ -8,14 +8,17 @@ import math
 
 import numpy as np
 
-from .._checks import Array, Indices
+from .._checks import Array, Indices, Mask
 from .._control.causes import Cause
 from .._model.system import Linearization, System
 from .._parallel.runtime import PETSc
 from .assembly import Assembly
 from .jacobian import Jacobian, Structure
-from .long_rows import CALLS_IN_SOLVES, standing_out
+from .long_rows import CALLS_IN_SOLVES, are_few, standing_out
 from .patterns import Pattern, SparseRows
+
+# Chosen: multipliers are at least this share of the unknowns. With triquadratic velocities they are a 25th.
+_LEAST_SHARE = 0.01
 
 
 class Interior(Jacobian):
@@ -86,6 +89,7 @@ class Interior(Jacobian):
         # A shorter line, squared, is less than the matrix, and so cannot rule the cost of a set-up.
         overhead = max(CALLS_IN_SOLVES, math.sqrt(self._collective.total(len(pattern.positions))[0]))
         is_long = self.whole.long_rows | standing_out(system, pattern.counts(), overhead)
+        is_long |= self._sums_of_multipliers(pattern)
         if self._collective.any(is_long.any()):
             is_long |= standing_out(system, self._heights(pattern), overhead)
             is_long |= np.isin(np.arange(space.n) + space.offset, self._anchors)
@@ -98,6 +102,23 @@ class Interior(Jacobian):
             self._outer = Pattern(pattern.indptr, np.searchsorted(self.border, columns)).keeping(
                 self._is_outer
             )
+
+    def _sums_of_multipliers(self, pattern: Pattern) -> Mask:
+        """Rows, such as a mean pressure, that use only unknowns whose own equations lack them, and most of those.
+
+        On a coarse mesh they are no longer than the others, but they hide a saddle point's structure all the same.
+        """
+        system, space = self._system, self._space
+        if not self._collective.any(pattern.counts().max(initial=0) >= _LEAST_SHARE * space.size):
+            return np.zeros(space.n, dtype=bool)
+        rows, positions = pattern.rows(), np.minimum(pattern.positions, space.n_local)
+        is_own = positions == space.owned_positions()[rows]
+        is_multiplier = 1.0 * (np.bincount(rows, is_own, space.n) == 0)
+        system.load(is_multiplier, is_multiplier)
+        used = np.bincount(rows, np.append(system.local[0], 1.0)[positions] * ~is_own, space.n)
+        half = max(self._collective.total(is_multiplier.sum())[0] / 2, 1)
+        is_sum = (used == np.bincount(rows, ~is_own, space.n)) & (used > half)
+        return is_sum & are_few(system, self._collective.total(is_sum.sum())[0])
 
     def _heights(self, pattern: Pattern) -> Array:
         """How many entries each owned unknown's column has, on all ranks together."""

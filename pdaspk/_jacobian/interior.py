@@ -89,7 +89,7 @@ class Interior(Jacobian):
         # A shorter line, squared, is less than the matrix, and so cannot rule the cost of a set-up.
         overhead = max(CALLS_IN_SOLVES, math.sqrt(self._collective.total(len(pattern.positions))[0]))
         is_long = self.whole.long_rows | standing_out(system, pattern.counts(), overhead)
-        is_long |= self._sums_of_multipliers(pattern)
+        is_long |= self._short_sums(pattern)
         if self._collective.any(is_long.any()):
             is_long |= standing_out(system, self._heights(pattern), overhead)
             is_long |= np.isin(np.arange(space.n) + space.offset, self._anchors)
@@ -103,10 +103,10 @@ class Interior(Jacobian):
                 self._is_outer
             )
 
-    def _sums_of_multipliers(self, pattern: Pattern) -> Mask:
-        """Rows, such as a mean pressure, that use only unknowns whose own equations lack them, and most of those.
+    def _short_sums(self, pattern: Pattern) -> Mask:
+        """Rows that use most of the unknowns; or only multipliers, whose own equations lack them, and most of those.
 
-        On a coarse mesh they are no longer than the others, but they hide a saddle point's structure all the same.
+        On a coarse mesh a mean is hardly longer than other rows, but it hides their structure all the same.
         """
         system, space = self._system, self._space
         if not self._collective.any(pattern.counts().max(initial=0) >= _LEAST_SHARE * space.size):
@@ -118,6 +118,7 @@ class Interior(Jacobian):
         used = np.bincount(rows, np.append(system.local[0], 1.0)[positions] * ~is_own, space.n)
         half = max(self._collective.total(is_multiplier.sum())[0] / 2, 1)
         is_sum = (used == np.bincount(rows, ~is_own, space.n)) & (used > half)
+        is_sum |= 2 * pattern.counts() > space.size
         return is_sum & are_few(system, self._collective.total(is_sum.sum())[0])
 
     def _heights(self, pattern: Pattern) -> Array:

@@ -38,14 +38,14 @@ def standing_out(system: System, lengths: Indices | Array, overhead: float = CAL
     Each that is set aside costs a call and a solve. The rest may need twice as many colours as one has entries.
     """
     longest = system.collective.largest(int(lengths.max(initial=0)))
-    choices = [(float(longest), longest)]  # a cost, and the length beyond which they are set aside
+    choices = [(float(longest), longest)]  # a cost, and the length of the rest
     if longest > overhead:
         limits = [2**power for power in range(longest.bit_length())]
         counts = system.collective.total(*(np.count_nonzero(lengths > limit) for limit in limits))
         for limit, count in zip(limits, counts, strict=True):
             if are_few(system, count):
                 choices.append((overhead + 2 * (count + limit), limit))
-    return lengths > min(choices)[1]
+    return lengths > 2 * min(choices)[1]  # Those just over the limit are only the longest of the ordinary.
 
 
 def indices_of(system: System, marked: Mask) -> Indices:

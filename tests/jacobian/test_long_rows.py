@@ -71,8 +71,9 @@ def test_the_default_preconditioner_is_not_spoilt(name, comm, caplog):
     assert not warnings_of(caplog, comm)
 
 
-def test_a_mean_pressure_that_is_too_short_to_stand_out(comm):
-    model = bordered.stokes(6)
+@pytest.mark.parametrize("build", [bordered.stokes, bordered.multiplier])
+def test_a_mean_that_is_too_short_to_stand_out(build, comm):
+    model = build(6)
     result = pdaspk.solve(problem_of(model, comm), (0, 0.05), linear=Krylov(), **LOOSE)
     assert error_of(result, model, comm) < 1e-3
     assert result.stats.linear < 7 * result.stats.newton

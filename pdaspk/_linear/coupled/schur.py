@@ -13,6 +13,7 @@ import numpy as np
 from ..._checks import Array, Mask
 from ..._model.system import System
 from ..._parallel.runtime import PETSc
+from ..preconditioners.petsc import HYPRE_SHIFT, best_multigrid
 from .components import without_cross_entries
 from .galerkin import GalerkinCycle, interpolations
 from .structure import Reader
@@ -131,7 +132,8 @@ class SchurSplit:
 
     def _cycle(self, mat: PETSc.Mat, name: str) -> PETSc.PC:
         self.work += _READS_PER_CYCLE * entry_count(mat)
-        return self._space.multigrid(mat, name, _OPTIONS)
+        mat.setDiagonal(self._space.vector((1 + HYPRE_SHIFT) * self._space.diagonal(mat)))
+        return self._space.pc(mat, name, _OPTIONS, best_multigrid())
 
     def _solve_dual(self) -> Array:
         """For the right side `_g`. It leaves the part for large scales in `_p`."""

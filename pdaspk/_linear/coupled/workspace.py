@@ -10,7 +10,7 @@ from ..._layout.halo import fetch
 from ..._layout.vectors import pseudorandom
 from ..._model.system import System
 from ..._parallel.runtime import PETSc
-from ..preconditioners.petsc import best_multigrid, default_options
+from ..preconditioners.petsc import default_options
 
 T = TypeVar("T")
 
@@ -72,12 +72,12 @@ class Workspace:
         resources = self.system.resources
         return lambda values: fetch(resources, offsets, values, wanted).astype(values.dtype)[places]
 
-    def multigrid(self, mat: PETSc.Mat, name: str, options: dict[str, str], kind: str = "") -> PETSc.PC:
-        """Algebraic multigrid, set up. The user's options for it have the prefix pdaspk_`name`_."""
+    def pc(self, mat: PETSc.Mat, name: str, options: dict[str, str], kind: str) -> PETSc.PC:
+        """Set up. The user's options for it have the prefix pdaspk_`name`_."""
         pc = self.keep(PETSc.PC().create(self.comm))
         pc.setOptionsPrefix(f"pdaspk_{name}_")
         pc.setOperators(mat)
-        pc.setType(kind or best_multigrid())
+        pc.setType(kind)
         with default_options(f"pdaspk_{name}_", options):
             pc.setFromOptions()
             pc.setUp()

@@ -1,9 +1,8 @@
 """The preconditioner of `Krylov()`, which is chosen by the structure of the matrix."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
-
-import numpy as np
 
 from ..._checks import Array
 from ..._control.causes import Cause
@@ -44,7 +43,8 @@ class StructuredPreconditioner(Preconditioner):
         self.may_exceed = plain.may_exceed
         self._coupled: CoupledMethod | None = None
         self._assembly: Any = None  # that the structure was read from
-        self._count, self._next_reading, self._is_ready = 0, 0, False
+        self._apply: Callable[[Linearization, Array, Array], None] = _undefined
+        self._count = self._next_reading = 0
 
     def setup(self, point: Linearization, jacobian_suspect: bool = False) -> Cause | None:
         self._count += jacobian_suspect or (self._coupled is None and self._system.space.grid is not None)
@@ -55,33 +55,34 @@ class StructuredPreconditioner(Preconditioner):
             return cause
         if self._coupled is not None and self.jacobian.assembly() is not self._assembly:
             self._read(point)
-        if self._coupled is None or self._coupled.inner is None:
-            cause = self._plain.setup(point, jacobian_suspect)
-            self.description, self.apply_work = self._plain.description, self._plain.apply_work
-            return cause
-        matrix = self.jacobian.matrix()
-        self._is_ready = self._coupled.setup(matrix, point.cj)
-        matrix.destroy()
-        self.description, self.apply_work = self._coupled.inner.description, self._coupled.inner.work
-        return None if self._is_ready else Cause.PRECONDITIONER_SETUP
+        if self._set_up_coupled(point):
+            return None
+        cause, self._apply = self._plain.setup(point, jacobian_suspect), self._plain.apply
+        self.description, self.apply_work = self._plain.description, self._plain.apply_work
+        return cause
 
     def apply(self, point: Linearization, r: Array, z: Array) -> None:
-        if self._coupled is None:
-            self._plain.apply(point, r, z)
-        elif self._is_ready:
-            self._coupled.apply(r, z)
-        else:
-            z.fill(np.nan)
+        self._apply(point, r, z)
 
     def reset(self) -> None:
         self._plain.reset()
         self._forget()
         self._count = self._next_reading = 0
 
+    def _set_up_coupled(self, point: Linearization) -> bool:
+        if (coupled := self._coupled) is None or coupled.inner is None:
+            return False
+        matrix = self.jacobian.matrix()
+        works = coupled.setup(matrix, point.cj)
+        matrix.destroy()
+        self._apply = lambda _, r, z: coupled.apply(r, z)
+        self.description, self.apply_work = coupled.inner.description, coupled.inner.work
+        return works
+
     def _forget(self) -> None:
         if self._coupled is not None:
             self._coupled.destroy()
-        self._coupled, self._is_ready = None, False
+        self._coupled, self._apply = None, _undefined
 
     def _read(self, point: Linearization) -> None:
         system, jacobian = self._system, self.jacobian
@@ -92,10 +93,8 @@ class StructuredPreconditioner(Preconditioner):
         whole, stiffness = self._rows(replace(point, cj=cj)), self._rows(replace(point, cj=0.0))
         if whole is None or stiffness is None:
             return
-        self._coupled, self._assembly = (
-            CoupledMethod(system, stiffness, (whole - stiffness) / cj),
-            jacobian.assembly(),
-        )
+        self._coupled = CoupledMethod(system, stiffness, (whole - stiffness) / cj)
+        self._assembly = jacobian.assembly()
         if self._coupled.inner is None:
             self._forget()
 
@@ -117,3 +116,7 @@ class StructuredPreconditioner(Preconditioner):
         assembly, space = self.jacobian.assembly(), self._system.space
         entries = assembly.summed(self.jacobian.rows.values), *assembly.pattern[::-1]
         return scipy.sparse.csr_matrix(entries, (space.n, space.size))
+
+
+def _undefined(point: Linearization, r: Array, z: Array) -> None:
+    z.fill(np.nan)

@@ -25,6 +25,9 @@ _MOST_SPLITS = 64  # Chosen: more names than this are those of unknowns, and not
 _UNUSABLE = {"", "bddc", "cp", "exotic", "galerkin", "lsc", "mpi", "nn", "patch", "shell", "tfs", "vpbjacobi"}
 _UNUSABLE |= {"pfmg", "smg", "syspfmg"}  # hypre's, for its own kind of matrix
 
+# Chosen: this share on the diagonal keeps a zero pivot from hypre, whose error flag then stays up for good.
+HYPRE_SHIFT = 1e-12
+
 # The user's options, under the prefix pdaspk_, take precedence.
 _OPTIONS = {
     "pc_factor_shift_type": "nonzero",
@@ -168,6 +171,8 @@ class NamedPC:
         self._row_scales = self._scales[self._order] * signs
         if self._name not in ("lu", "fieldsplit"):  # Those have their own ways with zeros.
             values[assembly.diagonal[self._are_zeros(diagonal, assembly.pattern, values)]] = 1.0
+        if self._name == "hypre":
+            values[assembly.diagonal] *= 1 + HYPRE_SHIFT
         return self._matrix.fill(values)
 
     def _are_zeros(self, diagonal: Array, rows: Pattern, values: Array) -> Mask:

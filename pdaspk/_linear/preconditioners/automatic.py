@@ -4,6 +4,8 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from ..._checks import Array
 from ..._control.causes import Cause
 from ..._jacobian.differences import diagonal_mass

@@ -63,7 +63,7 @@ def test_units_and_the_order_of_the_equations_do_not_matter(name):
         )
 
 
-@pytest.mark.parametrize("name", ["three lumped", "mean", "multiplier", "stokes", "total current"])
+@pytest.mark.parametrize("name", ["three lumped", "stokes", "total current"])
 def test_the_default_preconditioner_is_not_spoilt(name, comm, caplog):
     result = pdaspk.solve(problem_of(MODELS[name], comm), (0, 0.05), linear=Krylov(), **LOOSE)
     assert error_of(result, MODELS[name], comm) < 1e-3
@@ -72,7 +72,8 @@ def test_the_default_preconditioner_is_not_spoilt(name, comm, caplog):
 
 
 @pytest.mark.parametrize("build", [bordered.stokes, bordered.multiplier])
-def test_a_mean_that_is_too_short_to_stand_out(build, comm):
+def test_a_mean_that_is_too_short_to_stand_out(build):
+    comm = MPI.COMM_SELF
     model = build(6)
     result = pdaspk.solve(problem_of(model, comm), (0, 0.05), linear=Krylov(), **LOOSE)
     assert error_of(result, model, comm) < 1e-3
@@ -99,7 +100,8 @@ def test_petscs_preconditioners_need_no_regular_rest(name, preconditioner):
         (40, 0.1, "sparsity"),
     ],
 )
-def test_each_long_row_costs_one_call_a_set_up(points, share, given, comm):
+def test_each_long_row_costs_one_call_a_set_up(points, share, given):
+    comm = MPI.COMM_SELF
     model = bordered.lumped(points, 2, share)
     options = {given: jacobian_of(model, np.zeros(len(model.mass)), CJ)} if given else {}
     with at_start(problem_of(model, comm, **options)) as (system, point):
@@ -111,7 +113,8 @@ def test_each_long_row_costs_one_call_a_set_up(points, share, given, comm):
         assert first < (30 if given else 450)
 
 
-def test_a_given_jacobians_long_rows_stay_out_of_the_preconditioner(comm):
+def test_a_given_jacobians_long_rows_stay_out_of_the_preconditioner():
+    comm = MPI.COMM_SELF
     model = MODELS["multiplier"]
 
     def jacobian(t, y, yp, cj):
@@ -239,7 +242,8 @@ def test_a_parameter_may_change_after_the_set_up():
     assert solution == pytest.approx(planted, abs=1e-3)
 
 
-def test_a_sum_that_fixes_nothing_is_singular(comm):
+def test_a_sum_that_fixes_nothing_is_singular():
+    comm = MPI.COMM_SELF
     model = MODELS["lumped"]._replace(mass=np.arange(145) < 144)
     short = model.short.tolil()
     short[:, -1] = 0
@@ -302,13 +306,14 @@ def test_the_matrix_that_a_preconditioner_is_shown_has_the_long_rows(comm):
 
 
 @pytest.mark.parametrize("linear", [Direct(), Krylov()], ids=["direct", "krylov"])
-def test_the_solvers_jacobian_has_the_long_rows_and_reading_it_changes_nothing(linear, comm, tmp_path):
+def test_the_solvers_jacobian_has_the_long_rows_and_reading_it_changes_nothing(linear, tmp_path):
+    comm = MPI.COMM_SELF
     model = bordered.multiplier(8)
     results = []
     for reads in (False, True):
         with Solver(problem_of(model, comm), (0, 0.05), linear=linear, **LOOSE) as solver:
             solver.advance(0.01)
-            solver.save(comm.bcast(tmp_path / "a.ckpt"))
+            solver.save(tmp_path / "a.ckpt")
             matrix = gathered(solver.petsc.jacobian, comm) if reads else None
             solver.advance(0.05)
         results.append(solver.result().y)

@@ -15,10 +15,10 @@ from .symbolic import Fill
 # for probes included; a factorisation lasts so many iterations; and so many do the work of one with GMRES.
 _SOLVES, _ITERATIONS_A_FACTORISATION, _MODIFIED_NEWTON = 2.2, 12.0, 1.15
 # A solve takes so many iterations' work with our multigrid on a Grid, another good preconditioner, or none.
-_WITH_PLAIN_MULTIGRID, _PRECONDITIONED, _UNPRECONDITIONED = 4.0, 6.0, 60.0
+_WITH_PLAIN_MULTIGRID, _PRECONDITIONED, _UNPRECONDITIONED = 3.0, 8.0, 60.0
 _SOLVES_A_SETUP = 15.0  # of a preconditioner
 USUAL_SOLVES = 300  # in a run
-KRYLOV_START = 1e8  # to load its kernels and make its objects
+KRYLOV_START = 4e7  # to load its kernels and make its objects
 
 
 class Price(NamedTuple):

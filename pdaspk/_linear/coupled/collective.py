@@ -27,7 +27,7 @@ class CollectiveMultigrid:
 
         self._lasting, self._space = Workspace(system), Workspace(system)
         self._collective, self._fields, self._is_free = system.collective, structure.fields, is_free
-        self._scales, self._arrangement = _mirror_weights(system), None
+        self._arrangement = None
         if (order := structure.order) is not None:  # Fixed values are in no point, and are solved for apart.
             picks = (np.ones(len(order)), order, np.arange(len(order) + 1))
             rows = scipy.sparse.csr_matrix(picks, (len(order), system.space.size))
@@ -40,9 +40,7 @@ class CollectiveMultigrid:
     def setup(self, matrix: PETSc.Mat, cj: float) -> bool:
         space, is_free = self._space, self._is_free
         space.clear()
-        matrix = space.keep(matrix.duplicate(copy=True))
-        matrix.diagonalScale(space.vector(self._scales))
-        self._r, self._z, self._spare = (space.vector(self._scales) for _ in range(3))
+        self._r, self._z, self._spare = (space.vector(is_free) for _ in range(3))
         if self._arrangement:
             self._whole, self._fixed = matrix, ~is_free / np.where(is_free, 1.0, space.diagonal(matrix))
             matrix = space.matrix(rows_of(space.keep(matrix.ptap(self._arrangement))), block=self._fields)
@@ -58,8 +56,8 @@ class CollectiveMultigrid:
         return True
 
     def apply(self, r: Array, z: Array) -> None:
-        with self._r as scaled:
-            np.multiply(r, self._scales, out=scaled)
+        with self._r as right_side:
+            right_side[:] = r
         if self._arrangement:
             self._apply_arranged(self._arrangement, *self._arranged)
         else:
@@ -102,13 +100,3 @@ class CollectiveMultigrid:
         graph.setDiagonal(space.vector(np.where(degrees > 0, (1 + _SHIFT) * degrees, 1.0)))
         graph.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         return graph
-
-
-def _mirror_weights(system: System) -> Array:
-    """A point on a mirror has half a cell. With that weight, a coarse equation conserves what the fine ones do."""
-    space, grid = system.space, system.space.grid
-    weights = np.ones(space.shape)
-    for axis, kind in enumerate(grid.boundary if grid else ()):
-        if kind == "mirror":
-            weights[grid.on_boundary(axis)] /= 2
-    return weights.ravel()

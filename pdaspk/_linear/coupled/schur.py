@@ -15,12 +15,14 @@ from ..._model.system import System
 from ..._parallel.runtime import PETSc
 from ..preconditioners.petsc import HYPRE_SHIFT, best_multigrid
 from .components import without_cross_entries
+from .couplings import Order
 from .galerkin import GalerkinCycle, interpolations
 from .structure import Reader
 from .workspace import Workspace, entry_count
 
 # Tuned on examples/gallery. Coarsening aggressively, as for a single field, costs more iterations than it saves.
 _OPTIONS = {"pc_hypre_boomeramg_agg_nl": "0"}
+_FOR_DRIFT = {"pc_gamg_agg_nsmooths": "0"}  # Smoothed aggregation fails on charges that drift.
 # Derived: difference quotients have some 8 digits, so a part of F's diagonal is at least the first share of it, and
 # a row sum beyond the second is no rounding error.
 _LEAST_SHARE, _TELLING_SHARE = 1e-9, 1e-5
@@ -42,6 +44,7 @@ class SchurSplit:
         space, primal = self._space, self._primal
         self._is_free, self._inertia = reader.is_free[primal], reader.mass_diagonal[primal]
         self._lumped_mass = space.times(space.matrix(mass), primal & reader.is_free)[primal]
+        self._is_potential = reader.couplings.order(dual, primal & reader.is_free) is Order.POINTWISE
         stiffness = space.block(reader.couplings.mat, primal, primal)
         diagonal = space.diagonal(stiffness)
         stiffness.diagonalScale(space.vector(np.sign(diagonal)))
@@ -75,12 +78,13 @@ class SchurSplit:
         self._dual_signs = np.sign(own)
         for block in (b, c):
             block.diagonalScale(space.vector(self._dual_signs))
-        self.work, self._divergence = entry_count(b), b
+        self.work, self._divergence, self._gradient = 0.0, b, g
         if self._by_component:
             self._primal_cycle = GalerkinCycle(space, f, self._by_component, self._is_free)
             self.work += self._primal_cycle.work
         else:
-            self._primal_cycle = self._cycle(f, "primal")
+            self._primal_cycle = self._cycle(f, "primal", _FOR_DRIFT if self._is_potential else {})
+        self.work = (1 + self._is_potential) * self.work + entry_count(b) + entry_count(g)
         self._large_cycle = self._small_cycle = None
         if has_pointwise:
             self._projection = self._divided(g, pointwise)
@@ -97,7 +101,7 @@ class SchurSplit:
         return True
 
     def apply(self, r: Array, z: Array) -> None:
-        """Solve for the primal unknowns, then for the dual ones, and project as a fractional step does."""
+        """Solve for the primal unknowns, then for the dual ones, and then correct the first."""
         primal, dual = self._places
         with self._f as right_side:
             np.multiply(r.take(primal), self._signs, out=right_side)
@@ -106,7 +110,12 @@ class SchurSplit:
         with self._g as defect:
             np.subtract(r.take(dual) * self._dual_signs, defect, out=defect)
         z[dual] = self._solve_dual()
-        if self._large_cycle:
+        if self._is_potential:  # G is of second order, and a projection would magnify what a cycle leaves.
+            with self._p as potential:
+                potential[:] = -z[dual]
+            self._gradient.multAdd(self._p, self._f, self._f)
+            self._primal_cycle.apply(self._f, self._u)
+        elif self._large_cycle:
             self._projection.mult(self._p, self._f)
             self._u.axpy(-1.0, self._f)
         z[primal] = self._u.array_r
@@ -130,10 +139,10 @@ class SchurSplit:
         divided.diagonalScale(self._space.vector(1 / divisors))
         return divided
 
-    def _cycle(self, mat: PETSc.Mat, name: str) -> PETSc.PC:
+    def _cycle(self, mat: PETSc.Mat, name: str, options: dict[str, str] | None = None) -> PETSc.PC:
         self.work += _READS_PER_CYCLE * entry_count(mat)
         mat.setDiagonal(self._space.vector((1 + HYPRE_SHIFT) * self._space.diagonal(mat)))
-        return self._space.pc(mat, name, _OPTIONS, best_multigrid())
+        return self._space.pc(mat, name, _OPTIONS | (options or {}), best_multigrid())
 
     def _solve_dual(self) -> Array:
         """For the right side `_g`. It leaves the part for large scales in `_p`."""

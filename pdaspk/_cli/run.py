@@ -111,9 +111,8 @@ def _warm_up(
     if "mesh" in small:
         dimensions = small.get("dimensions", 2)
         most = math.ceil(catalog.SMALL ** (1 / max(dimensions, 2)))
-        if (
-            small["mesh"] > most and dimensions > 1
-        ):  # The default would be multigrid for the whole mesh alone.
+        # The default would be multigrid for the whole mesh alone.
+        if small["mesh"] > most and dimensions > 1:
             preconditioner = preconditioner or "auto"
         small["mesh"] = min(small["mesh"], most)
     if "columns" in small:

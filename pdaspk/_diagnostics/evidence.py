@@ -15,9 +15,8 @@ _NAMED, _WORTH_NAMING = 3, 0.01
 # Derived: when h falls a hundredfold, A^-1 grows a hundredfold at index 2, and not at all at index 1.
 # The threshold lies between, and the solves need only be accurate enough to tell.
 _SHRINK, _HIGH_INDEX_GROWTH, _ACCURACY = 1e-2, 20.0, 1e-3
-MOST_DIFFERENTIATED = (
-    300  # Chosen: the most unknowns for `pdaspk.higher_index`, whose cost grows as their cube.
-)
+# Chosen: the most unknowns for `pdaspk.higher_index`, whose cost grows as their cube.
+MOST_DIFFERENTIATED = 300
 
 
 def worst(system: System, scores: Array, values: Array | None = None, form: str = " = {:.3g}") -> str:

@@ -22,10 +22,8 @@ from .singularity import nearby_point, singularity
 
 _ACCURACY, _ROUGH_ACCURACY = 1e-3, 0.1  # Chosen: of a Krylov solve, before and after one has failed.
 _USUAL_STEP, _OTHER_STEP = 1e-4, 1e3  # Chosen: a share of the span, and a ratio to the step at hand.
-_ALIKE, _WIDESPREAD = (
-    1e-3,
-    10,
-)  # Chosen: entries that agree within this share, if there are so many, are a constant.
+# Chosen: entries that agree within this share, if there are so many, are a constant.
+_ALIKE, _WIDESPREAD = 1e-3, 10
 _MOST_ENTRIES = 5e6  # Chosen: a larger matrix is not even analysed for a second opinion.
 
 _ADVICE = "Look for an equation that is missing, repeated or multiplied by zero"

@@ -120,9 +120,8 @@ class DampedNewton:
                 break
             reached = self._search_line(step, merit, line_search)
             if reached is None and _FORCING * merit > step.size and not is_direct:
-                self.cause = (
-                    Cause.LINEAR_SOLVE
-                )  # The preconditioner magnifies so much that the step meant nothing.
+                # The preconditioner magnifies so much that the step meant nothing.
+                self.cause = Cause.LINEAR_SOLVE
             if reached is None:  # Rounding can forbid the goal, and yet allow what a time step needs.
                 return Convergence.REACHED if step.size <= NEWTON_TOLERANCE else Convergence.FAILED
             if self._distance > reach:

@@ -23,10 +23,8 @@ _CALLS_WORTH_A_WARNING = 100  # Chosen.
 class LongEntries:
     def __init__(self, system: System, transport: UserFunction | None, border: Indices) -> None:
         space, rows = system.space, border - system.space.offset
-        self._colored, self._rows = (
-            ColoredDifferences(system, transport),
-            rows[(rows >= 0) & (rows < space.n)],
-        )
+        self._colored = ColoredDifferences(system, transport)
+        self._rows = rows[(rows >= 0) & (rows < space.n)]
         self._own = border  # An equation's own unknown changes with cj, so it is measured each time.
         self._run, self._runs, self._values = 1, np.zeros(0, dtype=np.int64), np.zeros((len(self._rows), 0))
         self._fields, self._points = space.field_count, space.size // space.field_count

@@ -18,9 +18,8 @@ CALLS_IN_SOLVES = 32
 # Derived: each long row needs a vector, so this many take less memory than detection allows for entries.
 _MOST = 256
 _MOST_SHARE = 0.25  # of all rows. Chosen.
-_SURPRISE = (
-    4.0  # Chosen: a row that changes by this many times its most so far has its starting value checked.
-)
+# Chosen: a row that changes by this many times its most so far has its starting value checked.
+_SURPRISE = 4.0
 
 
 def is_small_share(system: System, count: float) -> bool:

@@ -22,7 +22,9 @@ from .workspace import Workspace, entry_count
 
 # Tuned on examples/gallery. Coarsening aggressively, as for a single field, costs more iterations than it saves.
 _OPTIONS = {"pc_hypre_boomeramg_agg_nl": "0"}
-_FOR_DRIFT = {"pc_gamg_agg_nsmooths": "0"}  # Smoothed aggregation fails on charges that drift.
+# Where charges drift, PETSc's own multigrid needs ILU as its smoother, and for them plain aggregates too.
+_FOR_POTENTIALS = _OPTIONS | {"mg_levels_pc_type": "bjacobi", "pc_gamg_aggressive_coarsening": "0"}
+_FOR_CHARGES = _FOR_POTENTIALS | {"pc_gamg_agg_nsmooths": "0"}
 # Derived: difference quotients have some 8 digits, so a part of F's diagonal is at least the first share of it, and
 # a row sum beyond the second is no rounding error.
 _LEAST_SHARE, _TELLING_SHARE = 1e-9, 1e-5
@@ -83,7 +85,7 @@ class SchurSplit:
             self._primal_cycle = GalerkinCycle(space, f, self._by_component, self._is_free)
             self.work += self._primal_cycle.work
         else:
-            self._primal_cycle = self._cycle(f, "primal", _FOR_DRIFT if self._is_potential else {})
+            self._primal_cycle = self._cycle(f, "primal")
         self.work = (1 + self._is_potential) * self.work + entry_count(b) + entry_count(g)
         self._large_cycle = self._small_cycle = None
         if has_pointwise:
@@ -139,10 +141,11 @@ class SchurSplit:
         divided.diagonalScale(self._space.vector(1 / divisors))
         return divided
 
-    def _cycle(self, mat: PETSc.Mat, name: str, options: dict[str, str] | None = None) -> PETSc.PC:
+    def _cycle(self, mat: PETSc.Mat, name: str) -> PETSc.PC:
         self.work += _READS_PER_CYCLE * entry_count(mat)
         mat.setDiagonal(self._space.vector((1 + HYPRE_SHIFT) * self._space.diagonal(mat)))
-        return self._space.pc(mat, name, _OPTIONS | (options or {}), best_multigrid())
+        options = (_FOR_CHARGES if name == "primal" else _FOR_POTENTIALS) if self._is_potential else _OPTIONS
+        return self._space.pc(mat, name, options, best_multigrid())
 
     def _solve_dual(self) -> Array:
         """For the right side `_g`. It leaves the part for large scales in `_p`."""

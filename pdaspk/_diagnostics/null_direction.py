@@ -6,11 +6,11 @@ singular. A weak term, such as a penalty, shows as soon as it is above the round
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from .._checks import Array
+from .._checks import Array, Mask
 from .._control.rules import ROUNDOFF
 from .._jacobian.differences import differences_at
 from .._linear.planting import keep_signs
@@ -56,6 +56,14 @@ class NullSearch:
                 return found if is_curved and not self.has_removed_error else None
             found = error.copy() if found is None else found
         return found
+
+    def find_constant(self, groups: Sequence[Mask]) -> Array | None:
+        """The same, if it is a constant on one of these groups of unknowns. That takes no solve."""
+        for group in groups:
+            first = group * self._largest(self._sizes * group) * _STRETCH
+            if self._largest(first) and all(self.is_free(first * _STRETCH**k) for k in range(_STRETCHES)):
+                return first
+        return None
 
     def is_free(self, direction: Array) -> bool:
         return self._defect(direction)[1] <= _ROUNDING

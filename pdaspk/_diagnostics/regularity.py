@@ -4,11 +4,12 @@ GMRES solves a singular system without complaint if it has a solution, and round
 Everything here is collective.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
-from .._checks import Array
+from .._checks import Array, Mask
 from .._control.causes import Cause
 from .._jacobian.differences import differences_at
 from .._jacobian.jacobian import Jacobian
@@ -26,12 +27,16 @@ _USUAL_STEP, _OTHER_STEP = 1e-4, 1e3  # Chosen: a share of the span, and a ratio
 _ALIKE, _WIDESPREAD = 1e-3, 10
 _MOST_ENTRIES = 5e6  # Chosen: a larger matrix is not even analysed for a second opinion.
 
+Suspects = Callable[[], list[Mask]]  # gives groups of unknowns that may be fixed only up to a constant
+
 _ADVICE = "Look for an equation that is missing, repeated or multiplied by zero"
 
 
-def check_first_step(system: System, linear: LinearSolver, point: Linearization, span: float) -> None:
+def check_first_step(
+    system: System, linear: LinearSolver, point: Linearization, span: float, suspects: Suspects
+) -> None:
     """Raise if the model is singular. `linear` is set up for the step that ended at `point`, and is left so."""
-    trials = _Trials(system, linear, point)
+    trials = _Trials(system, linear, point, suspects)
     with system.forgiving():
         direction = trials.find(point, span)
         is_general = direction is not None and trials.confirm(nearby_point(system, point), direction)
@@ -46,9 +51,9 @@ def check_first_step(system: System, linear: LinearSolver, point: Linearization,
         linear.setup(point)
 
 
-def check_failure(system: System, linear: LinearSolver, point: Linearization) -> None:
+def check_failure(system: System, linear: LinearSolver, point: Linearization, suspects: Suspects) -> None:
     """Raise if the model is singular, which would explain any failure. `point.h` is the span. It spoils the set-up."""
-    trials, span, h = _Trials(system, linear, None), point.h, _USUAL_STEP * point.h
+    trials, span, h = _Trials(system, linear, None, suspects), point.h, _USUAL_STEP * point.h
     # A guess is often special, as when a zero hides a term.
     point = replace(nearby_point(system, point), h=h, cj=1 / h)
     with system.forgiving():
@@ -65,7 +70,10 @@ def check_failure(system: System, linear: LinearSolver, point: Linearization) ->
 class _Trials:
     """Searches at several points, each of which gets a set-up only if it needs a solve."""
 
-    def __init__(self, system: System, linear: LinearSolver, set_up_at: Linearization | None) -> None:
+    def __init__(
+        self, system: System, linear: LinearSolver, set_up_at: Linearization | None, suspects: Suspects
+    ) -> None:
+        self._suspects = suspects
         self._system, self._given, self._linear, self._set_up_at = system, linear, linear, set_up_at
         self._cause: Cause | None = None  # of the last set-up's failure
         self._accuracy, self.has_spoilt_setup = _ACCURACY, False
@@ -103,9 +111,10 @@ class _Trials:
         if candidate is not None and search.is_free(candidate):
             return candidate
         direction = search.find()
-        if direction is None and not search.has_removed_error and self._change_to_factors(point):
-            direction = search.find()
-        return direction
+        if direction is not None or search.has_removed_error:
+            return direction
+        direction = search.find_constant(self._suspects())
+        return search.find() if direction is None and self._change_to_factors(point) else direction
 
     def _change_to_factors(self, point: Linearization) -> bool:
         """A singular matrix can spoil its preconditioner. An LU gives a second opinion, if that is quick."""

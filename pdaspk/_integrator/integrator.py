@@ -12,16 +12,10 @@ from .._control.causes import Cause
 from .._control.roots import Root
 from .._control.step_state import first_step
 from .._diagnostics.evidence import preface
-from .._diagnostics.regularity import check_failure, check_first_step
-from .._diagnostics.singularity import STRUCTURAL
-from .._initial.initializer import Initializer
-from .._initial.mass import Mass
-from .._initial.multipliers import Multipliers
 from .._initial.options import Initial
-from .._initial.system import Setting
 from .._jacobian.differences import FiniteDifferences
 from .._linear.policy import build_linear
-from .._model.system import Linearization, System
+from .._model.system import System
 from .._result import Occurrence
 from ..errors import CallbackError, HighIndexError, InitializationError, SingularError, WriteError
 from .advice import Advice
@@ -33,6 +27,7 @@ from .locator import EventLocator
 from .options import Options
 from .recovery import Recovery
 from .segments import segment_after
+from .starts import Starts
 from .state import Monitor, Snapshot, State
 from .stepper import Stepper
 
@@ -53,8 +48,7 @@ class Integrator:
         self._locator = EventLocator(system, options) if options.events else None
         # The events come last, because an action changes the history that the others read.
         self.monitors = [*monitors, self._locator] if self._locator else list(monitors)
-        self._mass: Mass | None = None
-        self._multipliers: Multipliers | None = None
+        self._starts = Starts(system, self.linear, options, self._span)
         self._stepper: Stepper | None = None
 
     @property
@@ -93,7 +87,8 @@ class Integrator:
         for block, step in zip(self.stepper.blocks, snapshot.steps, strict=True):
             block.history.restore(step)
         self.state, step, options = snapshot.state.copy(), self.history.last, self.options
-        state, self._mass = self.state, None
+        state = self.state
+        self._starts.forget_mass()
         self.linear.reset()
         self._recovery.reset(options.tolerances)
         self.system.note_noise(False)
@@ -230,19 +225,19 @@ class Integrator:
             else:
                 self._retract()
             return False
-        if is_first and self._may_be_singular():
-            check_first_step(self.system, self.linear, stepper.state.last_accepted(), self._span())
+        if is_first:
+            self._starts.after_first_step(stepper.state)
         if self._recovery.is_search_due():
-            self._recovery.allow_for_kinks(self._initializer)
-            if self._mass:
-                self._recovery.weigh_algebraic_errors(self._mass)
+            self._recovery.allow_for_kinks(self._starts.initializer)
+            if self._starts.mass:
+                self._recovery.weigh_algebraic_errors(self._starts.mass)
         self._advice.on_pace()
         return stepper.taken is not None and not stepper.taken.lag
 
     def _recover(self, cause: Cause) -> None:
         """Start afresh with other tolerances, or raise the error that explains the failure."""
         options, t = self.options, self.history.last.t
-        if tolerances := self._recovery.allow_for_kinks(self._initializer):
+        if tolerances := self._recovery.allow_for_kinks(self._starts.initializer):
             self._start_from(t, *self.history.last.at(t))
             self.stepper.state.use_tolerances(tolerances)
             self.system.note_kinks(True)
@@ -251,16 +246,17 @@ class Integrator:
         kind, text = self._advice.diagnosis().explain(cause, options.start, self._span(), is_initialised)
         if self._find_overlooked_multipliers():
             return
-        if (consistent := self._recovery.consistent_state(cause, self._initializer)) is None:
+        if (consistent := self._recovery.consistent_state(cause, self._starts.initializer)) is None:
             if kind is not SingularError:
-                self._blame_singularity(t, *self.history.last.at(t))
+                self._starts.blame_singularity(t, *self.history.last.at(t))
             raise kind(text)
         self._start_from(t, *consistent)
 
     def _find_overlooked_multipliers(self) -> bool:
         """And if there are any, start afresh with them. It spoils the set-up."""
-        if found := self._recovery.overlooked_multipliers(self._initializer):
-            self._multipliers, y, yp = found
+        if found := self._recovery.overlooked_multipliers(self._starts.initializer):
+            multipliers, y, yp = found
+            self._starts.note_multipliers(multipliers)
             self._start_from(self.history.last.t, y, yp)
         return found is not None
 
@@ -285,31 +281,7 @@ class Integrator:
             monitor.retracted(self, self.history.last)
 
     def _find_start(self, t: float, y: Array, yp: Array, initial: Initial | None, is_restart: bool) -> None:
-        """Make the values consistent if so asked, and find the multipliers if steps follow."""
-        initializer, has_steps = self._initializer(t, y, yp), (self._stop - t) * self.options.direction > 0
-        try:
-            if initial is not None:
-                initializer.run(initial, is_restart)
-        except (InitializationError, HighIndexError) as error:
-            self._mass = initializer.mass
-            if STRUCTURAL not in str(error):  # That message has the names already.
-                self._blame_singularity(t, y, yp)
-            raise
-        self._multipliers = initializer.multipliers() if has_steps else None
-        self._mass = initializer.mass
-
-    def _may_be_singular(self) -> bool:
-        """Not if each equation has its own unknown's derivative, and no other."""
-        mass, system = self._mass, self.system
-        is_explicit = mass is not None and mass.is_diagonal and not mass.algebraic.any()
-        return system.rules.probe_steps and not system.collective.all(is_explicit)
-
-    def _blame_singularity(self, t: float, y: Array, yp: Array) -> None:
-        """After a failure at these values: raise another error if the model is singular."""
-        if self._may_be_singular():
-            weights = self.options.tolerances.weights(y, np.empty_like(y))
-            point = Linearization(t, y, yp, 0.0, np.empty_like(y), weights, self._span())
-            check_failure(self.system, self.linear, point)
+        self._starts.find(t, y, yp, initial, is_restart, (self._stop - t) * self.options.direction > 0)
 
     def _start_from(self, t: float, y: Array, yp: Array) -> None:
         self.stepper.restart(t, y, yp)
@@ -322,8 +294,7 @@ class Integrator:
             return
         self._recovery.begin()
         if untested is not None:
-            initializer = self._initializer(t, y, yp)
-            algebraic, self._mass = initializer.algebraic(), initializer.mass
+            algebraic = self._starts.algebraic(t, y, yp)
             untested = algebraic if isinstance(untested, str) else untested
             has_multipliers = self.system.collective.any((untested & ~algebraic).any())
         block.weigh(untested, self._allowance(y))
@@ -335,10 +306,12 @@ class Integrator:
         self.stepper.begin(state.control, state.origin, self._stop, has_multipliers)
 
     def _allowance(self, y: Array) -> Allowance | None:
-        if self._multipliers is None:
+        if self._starts.multipliers is None:
             return None
         weights = self.stepper.state.tolerances.weights(y, np.empty_like(y))
-        return Allowance(self.system, self.linear, self._multipliers, y, weights, not self.history.last.h)
+        return Allowance(
+            self.system, self.linear, self._starts.multipliers, y, weights, not self.history.last.h
+        )
 
     def _first_step_size(self, at: FiniteDifferences) -> float:
         block, span = self.stepper.state, self._stop - at.t
@@ -356,7 +329,3 @@ class Integrator:
         """The signed length of this segment, unless it is a sliver that says nothing of the time scale."""
         length = max(abs(self._stop - self.state.origin), abs(self.history.last.h))
         return self.options.direction * (length or 1.0)
-
-    def _initializer(self, t: float, y: Array, yp: Array) -> Initializer:
-        setting = Setting(self.linear, self.options.tolerances, self.options.constraints, self._span())
-        return Initializer(FiniteDifferences(self.system, t, y, yp), setting, self._mass)

@@ -1,6 +1,6 @@
 """Krylov() with no hints on the coupled models of examples/gallery, as the mesh is refined and on 1 to 4 ranks.
 
-Arguments name the models to run; "stokes" is in 2-D, and "stokes-3d" in 3-D. All of them take about an hour.
+Arguments name the models to run; "stokes" is in 2-D, and "stokes-3d" in 3-D. All of them take about half an hour.
 """
 
 import ctypes
@@ -16,24 +16,22 @@ from pairing import PAIRS, Run, counts, header, job, report, row, timed
 
 # The coarsest size. It is doubled twice, and the middle one runs on several ranks.
 COARSEST = {
-    "stokes": 64,
-    "stokes-3d": 10,
-    "navier_stokes": 64,
-    "navier_stokes-3d": 10,
-    "duct": 16,
-    "duct-3d": 3,
-    "kovasznay": 16,
-    "biot": 16,
-    "biot-3d": 3,
-    "cahn_hilliard": 64,
-    "cahn_hilliard-3d": 12,
-    "cahn_hilliard_elements": 40,
-    "cahn_hilliard_elements-3d": 8,
-    "waves": 64,
-    "waves-3d": 12,
-    "nernst_planck": 40,
-    "nernst_planck-3d": 10,
-    "diode": 32,
+    "stokes": 48,
+    "stokes-3d": 8,
+    "navier_stokes": 48,
+    "duct": 12,
+    "duct-3d": 2,
+    "kovasznay": 12,
+    "biot": 12,
+    "biot-3d": 2,
+    "cahn_hilliard": 48,
+    "cahn_hilliard-3d": 10,
+    "cahn_hilliard_elements": 32,
+    "waves": 48,
+    "waves-3d": 10,
+    "nernst_planck": 32,
+    "nernst_planck-3d": 7,
+    "diode": 20,
 }
 AGAINST_DIRECT = {"stokes": 256, "cahn_hilliard": 256}
 MOST_ITERATIONS, LEAST_SPEED_UP = 15, 2
@@ -73,7 +71,7 @@ def iterations(run: Run | None) -> str:
 
 def refine(name: str, coarsest: int) -> None:
     runs = [measure(name, coarsest * factor) for factor in (1, 2, 4)]
-    on_ranks = [runs[1]] + [measure(name, 2 * coarsest, ranks) for ranks in (2, 3, 4)]
+    on_ranks = [measure(name, 2 * coarsest, ranks) for ranks in (2, 4)]
     done = [run for run in runs if run]
     row(
         name,
@@ -114,7 +112,7 @@ def main() -> None:
         "µs a solve, for one unknown",
         "Bytes for one unknown",
         "Steps",
-        "Iterations on 1 / 2 / 3 / 4 ranks, middle mesh",
+        "Iterations on 2 / 4 ranks, middle mesh",
         "Method",
     )
     for name, coarsest in chosen.items():

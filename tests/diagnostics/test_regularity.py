@@ -41,6 +41,20 @@ def test_an_unpinned_potential_that_is_large_or_has_no_solution(mesh, surplus):
         pdaspk.solve(potential(mesh, MPI.COMM_SELF, surplus=surplus)[0], (0, 0.1))
 
 
+@pytest.mark.parametrize("preconditioner", [None, "jacobi"])
+def test_an_unpinned_potential_with_no_grid_and_a_poor_preconditioner(preconditioner):
+    wave = np.cos(np.linspace(0, 2 * np.pi, 300, endpoint=False))
+
+    def residual(t, y, yp):
+        c, phi = y.reshape(2, -1)
+        return np.append(yp[:300] + c, 2 * phi - np.roll(phi, 1) - np.roll(phi, -1) - c)
+
+    with pytest.raises(SingularError, match="300 unknowns are fixed only up to a constant"):
+        pdaspk.solve(
+            pdaspk.Problem(residual, np.append(wave, 0 * wave)), (0, 1), linear=pdaspk.Krylov(preconditioner)
+        )
+
+
 @method("direct", "auto")
 def test_a_weakly_screened_potential_is_regular(comm, linear):
     problem, wave = potential(16, comm, screening=1e-4)
@@ -120,5 +134,5 @@ def test_the_check_costs_a_regular_model_a_few_calls_at_most(monkeypatch, comm, 
         return pdaspk.solve(problem, (0, 0.1)).stats.residuals
 
     with_check = calls()
-    monkeypatch.setattr("pdaspk._integrator.integrator.check_first_step", lambda *_: None)
+    monkeypatch.setattr("pdaspk._integrator.starts.check_first_step", lambda *_: None)
     assert min(most, 1) <= with_check - calls() <= most

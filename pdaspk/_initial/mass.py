@@ -54,7 +54,7 @@ def classify_mass(at: FiniteDifferences, known: Mass | None, given: Mask | None)
         return known
     if given is not None:
         if not collective.any(_rows_using(at, given).any()):
-            return Mass(given, rows, is_diagonal, is_linear)
+            return Mass(given, collective.common(rows), is_diagonal, is_linear)
         collective.warn(
             "the residual uses y' of an unknown that `algebraic` lists, so that list is ignored for initial values"
         )
@@ -64,12 +64,12 @@ def classify_mass(at: FiniteDifferences, known: Mass | None, given: Mask | None)
         if not collective.any(hidden.any()):
             break
         if size is None:  # The residual fetches y' by itself, and we cannot tell whose.
-            return Mass(np.zeros_like(rows), rows | hidden, False, is_linear)
+            return Mass(np.zeros_like(rows), collective.common(rows | hidden), False, is_linear)
         nearby, sizes = nudged(at, algebraic), size * algebraic
         shown, is_plain, is_straight = _rows_and_form(nearby, sizes)
         rows, is_diagonal, is_linear = rows | shown, is_diagonal and is_plain, is_linear and is_straight
         algebraic &= ~(shown if is_plain else _columns_used(nearby, shown, sizes))
-    return Mass(algebraic, rows, is_diagonal, is_linear)
+    return collective.common(Mass(algebraic, rows, is_diagonal, is_linear))
 
 
 def has_algebraic_rows(at: FiniteDifferences) -> bool:

@@ -125,8 +125,9 @@ class ColoredDifferences:
         return self.value(factors) - self.reference
 
     def most(self, number: Any) -> int:
-        """Collective. The largest of the ranks' numbers, where they can differ."""
-        return self.collective.largest(int(number)) if self.space.distributed else int(number)
+        """Collective. The largest of the ranks' numbers. Even with no layout they differ if F fails on one."""
+        can_differ = self.space.distributed or self.collective.size > 1
+        return self.collective.largest(int(number)) if can_differ else int(number)
 
     def plan(self, pattern: Pattern, colors: Indices) -> Plan:
         """Collective."""

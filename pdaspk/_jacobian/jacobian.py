@@ -146,7 +146,7 @@ class Jacobian(StoredMatrix):
         return Structure(int(nonzeros), self._colored.most(bandwidth), colors, long_rows, False)
 
     def _adopt(self, found: ColoredPattern | None) -> None:
-        size = self._space.size
+        size, found = self._space.size, self._collective.common(found)
         self._found, self.is_stored = found, False
         if found is None:
             self._structure = Structure(size**2, size - 1, size, 0, True)

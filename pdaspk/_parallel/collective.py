@@ -106,6 +106,10 @@ class Collective:
         """Collective."""
         return value if self.size == 1 else self.comm.bcast(value, root=root)
 
+    def common(self, value: T) -> T:
+        """Collective. Rank 0's `value` if the data are replicated, since a refused call may have spoilt another's."""
+        return self.broadcast(value) if self.replicated else value
+
     def warn(self, message: str) -> None:
         """Log a warning that all ranks have, once."""
         if self.rank == 0:

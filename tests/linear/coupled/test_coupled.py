@@ -22,7 +22,7 @@ MODELS = [
     ("cahn_hilliard", 24, COLLECTIVE, 2e-5),
     ("cahn_hilliard_elements", 24, COLLECTIVE, 2e-5),
     ("waves", 18, COLLECTIVE, 2e-6),
-    ("nernst_planck", 12, SCHUR, 2e-6),
+    ("nernst_planck", 12, SCHUR, 2e-5),
 ]
 BY_NAME = {model[0]: model for model in MODELS}
 

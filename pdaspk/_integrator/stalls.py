@@ -17,6 +17,10 @@ _HOLDING_SHARE, _DIRECTIONS = 0.5, 6
 # Tuned on the tanks of tests/answers: an overshoot is halved to a tolerance and then so often, with this many
 # halvings at most, and so many updates are treated thus.
 _HALVINGS, _MOST_HALVINGS, _ROUNDS = 10, 40, 3
+_PARALLEL, _UNDIMINISHED = (
+    0.99,
+    0.25,
+)  # Chosen: two updates are alike with this cosine, and this ratio of sizes.
 
 
 def equations_hold(system: System, point: Linearization) -> bool:
@@ -37,9 +41,10 @@ def equations_hold(system: System, point: Linearization) -> bool:
 
 def settle(
     system: System, linear: LinearSolver, point: Linearization, update: Array, apply: Callable[[Array], None]
-) -> bool:
+) -> bool | None:
     """After Newton's last `update` has gained nothing. Says whether `point` solves the equations, once it has moved.
 
+    None means that F jumps there, and has no root.
     On a kink the iterates leap to and fro over the root, and bisection finds it. In noise they wander near it.
     If they merely converge slowly, the root is still far ahead, though stiff equations may seem to hold.
     """
@@ -57,7 +62,10 @@ def settle(
     for count in range(_ROUNDS):
         with system.forgiving():
             if count:
+                last = update / weights
                 linear.approximate(point, at.residual, update)
+                if _is_same_leap(system, last, update / weights):
+                    return None
                 apply(update)
             size = system.norm(update, weights)
             if not (0 < size < math.inf and at.evaluate()):
@@ -78,3 +86,9 @@ def settle(
         if equations_hold(system, point):
             return True
     return False
+
+
+def _is_same_leap(system: System, last: Array, new: Array) -> bool:
+    """To either side. Bisection along a line leaves little of an update along it, if F is continuous."""
+    product, before, now = system.collective.total(np.dot(last, new), np.dot(last, last), np.dot(new, new))
+    return product**2 > _PARALLEL**2 * before * now and now > _UNDIMINISHED**2 * before

@@ -20,6 +20,9 @@ from .stalls import equations_hold, settle
 
 _NOT_NEWTONS = (None, Cause.ERROR_TEST, Cause.ZERO_WEIGHT, Cause.TOLERANCE)
 
+# Chosen: so many jumps of F since a fresh start mean chatter. A step then fails so often before it is bisected.
+_CHATTER, _LAST_RESORT = 100, 3
+
 
 class Residual(Enum):
     """Which iterate `point.residual` belongs to."""
@@ -51,6 +54,7 @@ class Stepper:
         self.steps_ahead = 0.0  # If the last step showed that the run creeps: how many remain at this pace.
         self._obstacle: Cause | None = None
         self._residual_is = Residual.OUTDATED
+        self._jumps = self._failures = 0  # that bisection has met since `begin`; and in this step
 
     def restart(self, t: float, y: Array, yp: Array) -> None:
         self.attempt = None
@@ -60,6 +64,7 @@ class Stepper:
     def begin(self, control: StepState, origin: float, stop: float, has_multipliers: bool) -> None:
         """Plan the first attempt from a `control` that matches the histories. No step will pass `stop`."""
         self._segment, self._has_multipliers = (origin, stop), has_multipliers
+        self._jumps = 0
         self._plan(control)
         if self._evidence:
             self._evidence.begin(control)
@@ -76,6 +81,7 @@ class Stepper:
     def step(self) -> Cause | None:
         """Take one step, or return why none can be taken. Unless `is_confirmed`, the cure may be to `retract`."""
         stats, evidence, is_new_time = self._system.stats, self._evidence, True
+        self._failures = 0
         while self._obstacle is None:
             attempt = self.attempt
             assert attempt is not None
@@ -97,6 +103,7 @@ class Stepper:
             if evidence and evidence.must_retract():
                 return Cause.UNSOLVED
             is_new_time = failure is not None
+            self._failures += is_new_time
         return self._obstacle
 
     def confirm(self) -> bool:
@@ -169,9 +176,17 @@ class Stepper:
         self._residual_is = Residual.CURRENT
         holds = (self._has_multipliers or question is Question.BEND) and equations_hold(self._system, point)
         may_settle = question is Question.STALL and (attempt.newton.setup or not self._linear.has_setup)
-        if holds or (may_settle and settle(self._system, self._linear, point, update, self.apply)):
+        if holds or (may_settle and self._settle()):
             return self._decide(controller.after_convergence)
         return self._decide(lambda _: controller.after_divergence(Cause.DIVERGED))
+
+    def _settle(self) -> bool:
+        """A model that chatters has no root to bisect for, so then that is only a last resort."""
+        if self._jumps >= _CHATTER and self._failures < _LAST_RESORT:
+            return False
+        is_solved = settle(self._system, self._linear, self.point, self.state.update, self.apply)
+        self._jumps += is_solved is None
+        return bool(is_solved)
 
     def _decide(self, rule: Callable[[Norms], Verdict]) -> Verdict:
         return self._system.collective.decide(self.norms, (), lambda norms, _: rule(norms))

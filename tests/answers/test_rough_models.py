@@ -126,3 +126,10 @@ def test_there_is_none_where_it_is_accurate(caplog):
     result = pdaspk.solve(BATTERY, (0, 3600), exclude_from_error="algebraic", events=[EMPTY], max_step=2)
     assert result.t[-1] == pytest.approx(3600 * (1 - brentq(lambda q: voltage(q) - 3, 0, 1)), abs=0.1)
     assert not caplog.text
+
+
+def test_a_step_of_a_chattering_model_takes_few_calls():
+    problem = pdaspk.Problem(lambda t, y, yp: yp + np.sign(y), [1.0])
+    with pytest.raises(errors.TooManyStepsError) as caught:
+        pdaspk.solve(problem, (0, 10), rtol=1e-3, atol=1e-4, max_steps=3000)
+    assert caught.value.result.stats.residuals < 20 * 3000

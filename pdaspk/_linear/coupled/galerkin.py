@@ -14,6 +14,9 @@ _OPTIONS = {"pc_gamg_coarse_eq_limit": "200", "pc_gamg_threshold": "0.01"}
 _READS_PER_CYCLE = 3
 # Chosen: beside fixed values two coarse unknowns may mean the same. This share on the diagonal keeps them regular.
 _SHIFT = 1e-10
+# Tuned on waves and Cahn-Hilliard: a smoother will do alone if the last of so many sweeps leaves this share of an
+# error, or if all that is left is rounding.
+_TRIAL_SWEEPS, _ENOUGH, _ROUNDING = 3, 0.1, 1e-12
 
 
 class Level(NamedTuple):
@@ -55,12 +58,16 @@ class GalerkinCycle:
 
     def __init__(self, space: Workspace, matrix: PETSc.Mat, steps: list[PETSc.Mat], is_free: Mask) -> None:
         self._comm, self._levels, self.work = space.comm, [], 0.0
+        self._is_short = False  # The last level's smoother needs no coarser one, as in a small step.
         for interpolation in steps:
             blocks = space.in_blocks(matrix) if matrix.getBlockSize() > 1 else matrix
             smoother = space.pc(blocks, "smoother", {"sub_pc_factor_shift_type": "none"}, "bjacobi")
             vectors = [space.keep(vec) for _ in range(2) for vec in interpolation.createVecs()]
             self._levels.append(Level(blocks, smoother, interpolation, *vectors[1::2], *vectors[::2]))
             self.work += _READS_PER_CYCLE * entry_count(blocks)
+            if _is_enough(self._levels[-1]):
+                self._is_short = True
+                return
             matrix = space.keep(matrix.ptap(interpolation))
             is_free = space.times(interpolation, is_free, True) != 0
             matrix.setDiagonal(space.vector(~is_free), addv=True)  # where a field is fixed all around
@@ -71,6 +78,8 @@ class GalerkinCycle:
         if depth == len(self._levels):
             return self._solve_coarsest(right_side, solution)
         matrix, smoother, interpolation, residual, correction, coarse_side, coarse = self._levels[depth]
+        if self._is_short and depth == len(self._levels) - 1:
+            return smoother.apply(right_side, solution)
         interpolation.multTranspose(right_side, coarse_side)
         self.apply(coarse_side, coarse, depth + 1)
         interpolation.mult(coarse, solution)
@@ -101,3 +110,17 @@ class GalerkinCycle:
         whole = np.nan * whole if self._factors is None else self._factors.solve(whole * self._scales)
         with solution as mine:
             mine[:] = whole[slice(*solution.getOwnershipRange())]
+
+
+def _is_enough(level: Level) -> bool:
+    """Collective. A smooth error is the one that a smoother finds hardest."""
+    level.coarse_solution.set(1.0)
+    error, sizes = level.correction.duplicate(), []
+    level.interpolation.mult(level.coarse_solution, error)
+    for _ in range(_TRIAL_SWEEPS):
+        level.matrix.mult(error, level.residual)
+        level.smoother.apply(level.residual, level.correction)
+        error.axpy(-1.0, level.correction)
+        sizes.append(error.norm())
+    error.destroy()
+    return bool(sizes[-1] <= max(_ENOUGH * sizes[-2], _ROUNDING * level.coarse_solution.norm()))

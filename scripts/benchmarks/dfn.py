@@ -55,7 +55,7 @@ def export(folder: Path, particles: str) -> None:
 def python_with_pybamm(folder: Path, environment: dict[str, str]) -> str:
     if given := os.environ.get("PYBAMM_PYTHON"):
         return given
-    print("battery: installing with pip, in a temporary environment: pybamm", file=sys.stderr)
+    print("dfn: installing with pip, in a temporary environment: pybamm", file=sys.stderr)
     venv.create(folder, with_pip=True)
     python = str(folder / "bin" / "python")
     subprocess.run([python, "-m", "pip", "install", "-q", "pybamm==26.12.*"], check=True, env=environment)
@@ -76,7 +76,7 @@ def compare(folder: Path, particles: str, atol: float) -> None:
     counts = f"{stats.steps} | {stats.setups} | {stats.colors} | {stats.residuals}"
     print(f"| {particles} | {atol:g} | {counts} | {off:.1e} |", flush=True)
     if not off < MOST_VOLTS_OFF:
-        sys.exit("battery: the voltage is wrong")
+        sys.exit("dfn: the voltage is wrong")
 
 
 def main() -> None:

@@ -3,7 +3,9 @@
 import contextlib
 import copy
 import math
+import weakref
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
@@ -48,7 +50,8 @@ class Integrator:
         self._locator = EventLocator(system, options) if options.events else None
         # The events come last, because an action changes the history that the others read.
         self.monitors = [*monitors, self._locator] if self._locator else list(monitors)
-        self._starts = Starts(system, self.linear, options, self._span)
+        # A cycle of references would keep the arrays until the garbage collector ran.
+        self._starts = Starts(system, self.linear, options, partial(Integrator._span, weakref.proxy(self)))
         self._stepper: Stepper | None = None
 
     @property

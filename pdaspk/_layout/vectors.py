@@ -39,3 +39,8 @@ def pseudorandom(numbers: Indices, seed: int) -> Array:
     for _ in range(3):
         bits = (bits ^ (bits >> np.uint64(31))) * np.uint64(0xD6E8FEB86659FD93)
     return (bits >> np.uint64(11)) / 2.0**53
+
+
+def noise(first: int, count: int, seed: int) -> Array:
+    """Between -1 and 1, for the entries from `first` on."""
+    return 2 * pseudorandom(first + np.arange(count), seed) - 1

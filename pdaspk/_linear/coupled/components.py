@@ -7,8 +7,9 @@ component if they agree in many such vectors: the affinity of Livne and Brandt (
 import numpy as np
 
 from ..._checks import Mask
+from ..._layout.vectors import noise
 from ..._parallel.runtime import PETSc
-from .workspace import Workspace, noise, row_numbers, rows_of
+from .workspace import Workspace, row_numbers, rows_of
 
 # Tuned on Biot's consolidation in examples/gallery: the vectors, the sweeps, and the cosine that counts as agreement.
 # A link that is lost does little harm, and one that joins two components much.

@@ -68,7 +68,7 @@ class GalerkinCycle:
             if _is_enough(self._levels[-1]):
                 self._is_short = True
                 return
-            matrix = space.keep(matrix.ptap(interpolation))
+            matrix = space.galerkin(matrix, interpolation)
             is_free = space.times(interpolation, is_free, True) != 0
             matrix.setDiagonal(space.vector(~is_free), addv=True)  # where a field is fixed all around
         self._factor(rows_of(matrix), matrix.getBlockSize())

@@ -7,9 +7,9 @@ import numpy as np
 
 from ..._checks import Array, Indices, Mask
 from ..._layout.halo import fetch
-from ..._layout.vectors import pseudorandom
 from ..._model.system import System
 from ..._parallel.runtime import PETSc
+from ..options import repeatable_products
 from ..preconditioners.petsc import default_options
 
 T = TypeVar("T")
@@ -51,6 +51,10 @@ class Workspace:
         sets = [self.keep(PETSc.IS().createGeneral(indices, comm=self.comm)) for indices in chosen]
         return self.keep(mat.createSubMatrix(*sets))
 
+    def galerkin(self, mat: PETSc.Mat, interpolation: PETSc.Mat) -> PETSc.Mat:
+        with repeatable_products(self.comm):
+            return self.keep(mat.ptap(interpolation))
+
     def vector(self, values: Array) -> PETSc.Vec:
         """A copy."""
         return self.keep(PETSc.Vec().createWithArray(np.array(values, dtype=float), comm=self.comm))
@@ -78,7 +82,7 @@ class Workspace:
         pc.setOptionsPrefix(f"pdaspk_{name}_")
         pc.setOperators(mat)
         pc.setType(kind)
-        with default_options(f"pdaspk_{name}_", options):
+        with default_options(f"pdaspk_{name}_", options), repeatable_products(self.comm):
             pc.setFromOptions()
             pc.setUp()
         return pc
@@ -100,11 +104,6 @@ def row_maxima(rows: Any, sizes: Array) -> Array:
     maxima, has_entries = np.zeros(rows.shape[0]), np.diff(rows.indptr) > 0
     maxima[has_entries] = np.maximum.reduceat(sizes, rows.indptr[:-1][has_entries])
     return maxima
-
-
-def noise(first: int, count: int, seed: int) -> Array:
-    """Between -1 and 1, for the entries from `first` on."""
-    return 2 * pseudorandom(first + np.arange(count), seed) - 1
 
 
 def entry_count(mat: PETSc.Mat) -> float:

@@ -146,5 +146,4 @@ def test_a_resumed_run_repeats_the_original(name, gallery, comm, tmp_path):
         original = solver.y.copy()
     with pdaspk.Solver.load(path, problem) as solver:
         solver.advance(end)
-        # PETSc's Galerkin products add the ranks' parts in the order in which they arrive.
-        np.testing.assert_allclose(solver.y, original, rtol=0, atol=1e-10 if comm.size > 2 else 0)
+        np.testing.assert_array_equal(solver.y, original)

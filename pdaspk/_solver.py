@@ -302,9 +302,13 @@ class Solver:
     def _check_target(self, t: Any) -> float:
         step, options = self._integrator.history.last, self._integrator.options
         collective = self._system.collective
-        with collective.together():
+        try:
             target = _checks.real_number("t", t)
-        if collective.size > 1:
+        except Exception:  # It is raised again below, on all ranks.
+            target = math.nan
+        if math.isnan(target) if collective.size == 1 else not collective.is_same(target):
+            with collective.together():
+                _checks.real_number("t", t)
             collective.require_same(t=target)
         if target != self.t and (target - (step.t - step.h)) * options.direction < 0:
             raise ValueError(f"t = {target} is behind the solver, whose last step began at {step.t - step.h}")

@@ -52,8 +52,8 @@ class ConvergenceTest:
     def begin(self, plan: NewtonPlan) -> None:
         self._iteration, self._rate_factor, self._tolerance = 0, plan.rate_factor, plan.tolerance
 
-    def unfit_start(self, norms: Norms, refused: float) -> Cause | None:
-        y_squares, zero_weights = norms["iterate"]
+    def unfit_start(self, iterate: Sequence[float], refused: float) -> Cause | None:
+        y_squares, zero_weights = iterate
         if zero_weights:
             return Cause.ZERO_WEIGHT
         if y_squares > self._most_squares:
@@ -64,7 +64,7 @@ class ConvergenceTest:
         refused, unsolved, stale = flags
         squares, eighth_powers = norms["update"]
         m, update = self._iteration, step_norm(squares, eighth_powers, self._size, self._largest_peak)
-        if m == 0 and (cause := self.unfit_start(norms, refused)):
+        if m == 0 and (cause := self.unfit_start(norms["iterate"], refused)):
             return NewtonOutcome(cause, self._rate_factor, False, stale > 0)
         if refused or unsolved or not update < math.inf:
             cause = Cause.REFUSED if refused else Cause.LINEAR_SOLVE if unsolved else Cause.DIVERGED

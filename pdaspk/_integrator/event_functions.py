@@ -59,7 +59,8 @@ class EventFunctions:
             complaint = collective.largest(complaint)
             raise EventError(f"at t = {t:.10g}, the action of {self.label(i)} {complaint}")
         if collective.replicated and collective.size > 1:
-            y[:], yp[:] = collective.broadcast((y, yp))
+            collective.comm.Bcast(y)
+            collective.comm.Bcast(yp)
 
     def _evaluate(self, t: float) -> Values:
         collective, arguments = self._system.collective, (self._system.user_time(t), *self._seen)

@@ -12,6 +12,7 @@ from .._control.newton import ConvergenceTest, NewtonOutcome, NewtonPlan
 from .._control.rules import Norms
 from .._linear.interface import LinearSolver
 from .._model.system import Linearization, System
+from .._parallel.collective import Form
 
 T = TypeVar("T")
 Conclude = Callable[[NewtonOutcome, Norms], T]
@@ -36,8 +37,11 @@ class NonlinearSystem(Protocol):
 class Newton(Generic[T]):
     """`conclude` runs on rank 0 in the last iteration's reduction, so what follows Newton needs none of its own."""
 
-    def __init__(self, system: System, linear: LinearSolver, update: Array, conclude: Conclude[T]) -> None:
-        self._system, self._linear, self._update, self._conclude = system, linear, update, conclude
+    def __init__(
+        self, system: System, linear: LinearSolver, update: Array, conclude: Conclude[T], form: Form[T | None]
+    ) -> None:
+        self._system, self._linear, self._update = system, linear, update
+        self._conclude, self._form = conclude, form
         self._test = ConvergenceTest(system.space.size, linear, system.rules.largest_peak)
 
     def solve(self, equations: NonlinearSystem, plan: NewtonPlan) -> T:
@@ -57,25 +61,21 @@ class Newton(Generic[T]):
             is_finite = (solved and norms["update"][0] < math.inf) or np.isfinite(point.residual).all()
             flags = not (returned and is_finite), not solved, linear.is_stale
             left = system.clock.switch("control")
-            conclusion = system.collective.decide(norms, flags, self._after_iteration)
+            conclusion = system.collective.decide(norms, flags, self._after_iteration, self._form)
             system.clock.switch(left)
             if conclusion is not None:
                 return conclusion
             returned = equations.evaluate()
 
     def _set_up(self, equations: NonlinearSystem, plan: NewtonPlan, returned: bool) -> T | None:
-        decide, unfit_start = self._system.collective.decide, self._test.unfit_start
-        point, norms = equations.point, equations.norms
-
-        def fail_if(cause: Cause | None) -> T | None:
-            return None if cause is None else self._conclude(NewtonOutcome(cause, plan.rate_factor), {})
-
-        refused = not returned or not np.isfinite(point.residual).all()
-        conclusion = decide(norms, (refused,), lambda sums, flags: fail_if(unfit_start(sums, *flags)))
-        if conclusion is not None:
-            return conclusion
-        cause = equations.set_up(plan.jacobian_suspect)
-        return None if cause is None else decide({}, (), lambda *_: fail_if(cause))
+        collective = self._system.collective
+        refused = not returned or not np.isfinite(equations.point.residual).all()
+        *iterate, refusals = collective.total(*equations.norms["iterate"], flags=(refused,))
+        cause = self._test.unfit_start(iterate, refusals) or equations.set_up(plan.jacobian_suspect)
+        if cause is None:
+            return None
+        outcome = NewtonOutcome(cause, plan.rate_factor)
+        return collective.decide({}, (), lambda *_: self._conclude(outcome, {}), self._form)
 
     def _after_iteration(self, norms: Norms, flags: Sequence[float]) -> T | None:
         outcome = self._test.after_iteration(norms, flags)

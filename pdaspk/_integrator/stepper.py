@@ -8,6 +8,7 @@ import numpy as np
 from .._checks import Array
 from .._control.causes import Cause, Fit
 from .._control.controller import Attempt, Controller, Question, Verdict
+from .._control.messages import VerdictForm
 from .._control.rules import Norms
 from .._control.step_state import StepState
 from .._linear.interface import LinearSolver
@@ -19,6 +20,7 @@ from .options import Options
 from .stalls import equations_hold, settle
 
 _NOT_NEWTONS = (None, Cause.ERROR_TEST, Cause.ZERO_WEIGHT, Cause.TOLERANCE)
+_FORM = VerdictForm()
 
 # Chosen: so many jumps of F since a fresh start mean chatter. A step then fails so often before it is bisected.
 _CHATTER, _LAST_RESORT = 100, 3
@@ -47,7 +49,7 @@ class Stepper:
         self.norms: Norms = {}
         sizes = {block.name: block.size for block in self.blocks}
         self._controller = Controller(options.limits, system.rules, linear, sizes)
-        self._newton = Newton(system, linear, self.state.update, self._controller.after_newton)
+        self._newton = Newton(system, linear, self.state.update, self._controller.after_newton, _FORM)
         self._evidence = Evidence(system, linear, blocks) if system.rules.probe_steps else None
         self.attempt: Attempt | None = None  # the next one, if there can be one
         self.taken: Attempt | None = None  # the last that was accepted
@@ -139,7 +141,9 @@ class Stepper:
         attempt = self._controller.begin(
             control, *self._segment, self._has_multipliers, self.state.allowance is not None
         )
-        self.attempt, self._obstacle = self._system.collective.broadcast(attempt), None
+        verdict = self._system.collective.announce(Verdict(False, attempt), _FORM)
+        assert verdict is not None
+        self.attempt, self._obstacle = verdict.attempt, None
 
     def _try(self, attempt: Attempt) -> Verdict:
         self.norms, self._residual_is, self._is_probed = {}, Residual.BEFORE_UPDATE, False
@@ -189,7 +193,9 @@ class Stepper:
         return bool(is_solved)
 
     def _decide(self, rule: Callable[[Norms], Verdict]) -> Verdict:
-        return self._system.collective.decide(self.norms, (), lambda norms, _: rule(norms))
+        verdict = self._system.collective.decide(self.norms, (), lambda norms, _: rule(norms), _FORM)
+        assert verdict is not None
+        return verdict
 
     def _judge(self, attempt: Attempt) -> Fit:
         """The probe needs an iterate whose residual is known."""

@@ -76,7 +76,7 @@ class Probe:
         at = Linearization(point.t, point.y, point.yp, self._cj, point.residual, point.weights, self._h)
         limits = _KRYLOV if self._baseline else _DIRECT
         sizes, missed = self._planter.sizes(point), np.empty_like(point.y)
-        with self._system.forgiving():
+        with self._system.forgiving(ends_in_reduction=True):
             left = self._first_trial(at, sizes, missed)
             if left <= limits.cleared:
                 return Fit.CLOSE

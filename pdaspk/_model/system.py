@@ -153,24 +153,28 @@ class System:
             refuse_imaginary_part(fill, self.user_time(t), local, self.space.shape, self.collective)
 
     @contextmanager
-    def forgiving(self, term: UserFunction | None = None, errors: Any = _DOMAIN_ERRORS) -> Iterator[None]:
+    def forgiving(
+        self, term: UserFunction | None = None, errors: Any = _DOMAIN_ERRORS, ends_in_reduction: bool = False
+    ) -> Iterator[None]:
         """Collective. At points of our own invention, `errors` only mean that F, or the `term`, is not defined.
 
         An error that does not come again at the same point had another cause, and is a fault like any other.
+        To learn of that takes a reduction, unless the block has one of ours after its last call: `ends_in_reduction`.
         """
         doubts: list[tuple[Any, float, Array]] = []  # the first error, and where it came
 
         def excuse(error: BaseException) -> bool:
             if isinstance(error, errors) and not doubts:
                 doubts.append((error, self._last_time, self.local.copy()))
+                self.collective.doubt(True)
             return isinstance(error, errors)
 
         before, self._excuse = self._excuse, excuse
         try:
             with np.errstate(all="ignore"), ThreadFilter("ignore"):
                 yield
-                if self.collective.any(doubts):  # All ranks call again, since the residual may communicate.
-                    kept = self.local.copy()
+                if (not ends_in_reduction or self.collective.is_troubled()) and self.collective.any(doubts):
+                    kept = self.local.copy()  # All ranks call again, since the residual may communicate.
                     error, t, self.local[:] = doubts[0] if doubts else (None, self._last_time, kept)
                     if self.call(t, np.empty(self.space.n), term) and error is not None:
                         self.collective.hold((term or self._residual).role, error)
@@ -179,6 +183,7 @@ class System:
         finally:
             self._excuse, error = before, None  # An error's traceback holds this frame.
             doubts.clear()
+            self.collective.doubt(before is not None)  # A block around this one may have its own.
 
     def norm(self, vector: Array, weights: Array) -> float:
         """Collective. The weighted root-mean-square norm."""

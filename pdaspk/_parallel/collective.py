@@ -1,20 +1,37 @@
-"""Agreement between ranks: reduce, let rank 0 decide, broadcast."""
+"""Agreement between ranks: reduce, let rank 0 decide, broadcast.
+
+Numbers travel in buffers. MPI requires an Allreduce to give every rank the same result, so rounding cannot part them.
+Only `broadcast`, what builds on it, and the `largest` of labelled values pickle anything.
+"""
 
 import logging
+import math
 import pickle
 import traceback
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any, SupportsFloat, TypeVar
+from typing import Any, Protocol, SupportsFloat, TypeVar
 
 import numpy as np
 
+from .._checks import Array
 from .._control.rules import Norms
 from ..errors import CallbackError, PreconditionerError
 from .runtime import MPI, mark_agreed
 
 T = TypeVar("T")
 log = logging.getLogger("pdaspk")
+_NEWS = 3  # Derived: each reduction ends with the counts of faults, alerts and doubts.
+
+
+class Form(Protocol[T]):
+    """How a decision travels: as `size` numbers, of which `pack` may leave out the last if they are zero."""
+
+    size: int
+
+    def pack(self, decision: T, /) -> Sequence[float]: ...
+
+    def unpack(self, numbers: list[float], /) -> T: ...
 
 
 class Collective:
@@ -32,7 +49,7 @@ class Collective:
         self.size: int = comm.size
         self.replicated = replicated
         self.reductions = 0
-        self._alert = self._is_alerted = False
+        self._alert = self._is_alerted = self._doubt = self._is_troubled = False
         self._fault: tuple[str | None, BaseException] | None = None
 
     def hold(self, role: str | None, error: BaseException) -> None:
@@ -50,7 +67,17 @@ class Collective:
     def clear_alert(self) -> None:
         self._alert = self._is_alerted = False
 
-    def decide(self, norms: Norms, flags: Sequence[float], rule: Callable[[Norms, Sequence[float]], T]) -> T:
+    def doubt(self, has_doubt: bool) -> None:
+        """On any rank: whether it has met what may prove a fault. The news travels with each reduction."""
+        self._doubt = has_doubt
+
+    def is_troubled(self) -> bool:
+        """Whether any rank had a doubt or a fault at the last reduction. It sends nothing."""
+        return self._is_troubled if self.size > 1 else self._doubt or self._fault is not None
+
+    def decide(
+        self, norms: Norms, flags: Sequence[float], rule: Callable[[Norms, Sequence[float]], T], form: Form[T]
+    ) -> T:
         """Collective. Sum `norms` and `flags` in one reduction, and broadcast rank 0's `rule` of the sums.
 
         Flags count from every rank, even if the data are replicated.
@@ -60,29 +87,46 @@ class Collective:
             if self._fault is not None:
                 raise self._agree_on_fault()
             return rule(norms, flags)
-        share = 0.0 if self.replicated and self.rank else 1.0  # NaN survives.
-        parts = [share * part for group in norms.values() for part in group]
-        mine = np.array([*parts, *flags, self._fault is not None, self._alert], dtype=np.float64)
-        summed = np.empty_like(mine)
+        mine = self._terms([part for group in norms.values() for part in group], flags)
+        summed, message = np.empty(len(mine)), np.zeros(form.size + _NEWS)
         self.comm.Reduce(mine, summed)
-        message = None
-        if self.rank == 0:
-            *sums, faults, alerts = summed.tolist()
+        if self.rank:
+            self.comm.Bcast(message)
+            return form.unpack(self._checked(message))
+        message[-_NEWS:] = summed[-_NEWS:]
+        *sums, faults, _, _ = summed.tolist()
+        if not faults:
             rest = iter(sums)
-            totals: Norms = {name: [next(rest) for _ in group] for name, group in norms.items()}
-            message = faults > 0, alerts > 0, None if faults else rule(totals, list(rest))
-        has_fault, self._is_alerted, decision = self.comm.bcast(message)
-        if has_fault:
-            raise self._agree_on_fault()
+            decision = rule({name: [next(rest) for _ in group] for name, group in norms.items()}, list(rest))
+            packed = form.pack(decision)
+            message[: len(packed)] = packed
+        self.comm.Bcast(message)
+        self._checked(message)
         return decision
 
-    def total(self, *partials: SupportsFloat) -> list[float]:
-        """Collective. The sums over the ranks' pieces, the same to the last bit on all ranks."""
-        return self.decide({"": [float(partial) for partial in partials]}, (), lambda sums, _: list(sums[""]))
+    def announce(self, decision: T, form: Form[T]) -> T:
+        """Collective. Rank 0's `decision`."""
+        if self.size == 1:
+            return decision
+        message, packed = np.zeros(form.size), form.pack(decision)
+        message[: len(packed)] = packed
+        self.comm.Bcast(message)
+        return form.unpack(message.tolist())
+
+    def total(self, *partials: SupportsFloat, flags: Sequence[float] = ()) -> list[float]:
+        """Collective. The sums over the ranks' pieces, and then of the `flags`, which count as in `decide`."""
+        if self.size > 1:
+            terms = self._terms(partials, flags)
+            self.combine(terms, MPI.SUM)
+            return self._checked(terms)
+        self.reductions += 1
+        if self._fault is not None:
+            raise self._agree_on_fault()
+        return [*map(float, partials), *flags]
 
     def any(self, flag: Any) -> bool:
         """Collective."""
-        return self.decide({}, (bool(flag),), lambda _, flags: flags[0] > 0)
+        return self.total(flags=(bool(flag),))[0] > 0
 
     def all(self, flag: Any) -> bool:
         """Collective."""
@@ -92,10 +136,32 @@ class Collective:
         """Collective. Raise if the user's code has failed on any rank."""
         self.any(False)
 
+    def maxima(self, *values: float) -> list[float]:
+        """Collective. The largest of each, or NaN if it is NaN on any rank. It raises no fault."""
+        if self.size == 1:
+            self.reductions += 1
+            return list(values)
+        # MPI's maximum may drop a NaN.
+        are_nan = [value != value for value in values]
+        numbers = [0.0 if is_nan else value for value, is_nan in zip(values, are_nan, strict=True)]
+        terms = self._terms((), [*numbers, *are_nan])
+        self.combine(terms, MPI.MAX)
+        found, count = self._heard(terms), len(values)
+        return [math.nan if found[count + i] else found[i] for i in range(count)]
+
     def largest(self, value: T) -> T:
-        """Collective. `value` may be a tuple, to carry a label along with a number."""
+        """Collective. `value` may be a tuple, to carry a label along with a number, but that takes far longer."""
+        if self.size > 1 and isinstance(value, int | float | np.number | np.bool_):
+            found, is_real = self.maxima(float(value), isinstance(value, float | np.floating))
+            largest: Any = found if is_real else type(value)(found)
+            return largest
         self.reductions += 1
         return value if self.size == 1 else self.comm.allreduce(value, op=MPI.MAX)
+
+    def is_same(self, value: float) -> bool:
+        """Collective. Whether all ranks have this number."""
+        highest, negative_lowest = self.maxima(value, -value)
+        return highest == -negative_lowest
 
     def combine(self, values: Any, operation: MPI.Op) -> None:
         """Collective. Reduce an array in place."""
@@ -156,6 +222,25 @@ class Collective:
             if self.rank == 0:
                 answer = function()
         return self.broadcast(answer)
+
+    def _terms(self, partials: Sequence[Any], flags: Sequence[float]) -> Array:
+        """This rank's part of a reduction, with its news at the end."""
+        share = 0.0 if self.replicated and self.rank else 1.0  # NaN survives.
+        parts = [share * float(partial) for partial in partials]
+        return np.array([*parts, *flags, self._fault is not None, self._alert, self._doubt], np.float64)
+
+    def _heard(self, message: Array) -> list[float]:
+        """Take the news off its end."""
+        numbers: list[float]
+        *numbers, faults, alerts, doubts = message.tolist()
+        self._is_alerted, self._is_troubled = alerts > 0, faults + doubts > 0
+        return numbers
+
+    def _checked(self, message: Array) -> list[float]:
+        numbers = self._heard(message)
+        if message[-_NEWS]:
+            raise self._agree_on_fault()
+        return numbers
 
     def _first_rank_where(self, flag: bool) -> int | None:
         first = -self.largest(-self.rank if flag else -self.size)

@@ -9,6 +9,8 @@ from support.models import LAYOUTS, TIGHT, crossing, decay, stepped
 
 import pdaspk
 from pdaspk._control.causes import Cause
+from pdaspk._control.controller import Verdict
+from pdaspk._control.messages import VerdictForm
 from pdaspk._control.newton import UNKNOWN_RATE, NewtonPlan
 from pdaspk._integrator import kernels
 from pdaspk._integrator.blocks import Block
@@ -178,9 +180,14 @@ def test_newtons_method_needs_no_bdf(guess, failure, linear, comm):
     problem = pdaspk.Problem(lambda t, y, yp: y**2 - squares, y, layout=pdaspk.Partition(len(y)), comm=comm)
     with closing(System(problem)) as system:
         solver = build_linear(system, linear)
-        newton = Newton(system, solver, np.empty_like(y), lambda outcome, _: outcome)
-        assert (
-            newton.solve(Roots(system, solver, y), NewtonPlan(True, False, UNKNOWN_RATE)).failure is failure
+        newton = Newton(
+            system,
+            solver,
+            np.empty_like(y),
+            lambda outcome, _: Verdict(False, failure=outcome.failure),
+            VerdictForm(),
         )
+        verdict = newton.solve(Roots(system, solver, y), NewtonPlan(True, False, UNKNOWN_RATE))
+    assert verdict.failure is failure
     if failure is None:
         np.testing.assert_allclose(y, np.sqrt(squares), atol=1e-7)

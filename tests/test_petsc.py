@@ -96,6 +96,19 @@ def test_a_monitor_on_the_ksp_sees_every_iteration(comm):
         assert np.count_nonzero(seen) == solver.stats.linear - before > 0
 
 
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_a_monitor_may_be_set_on_one_rank_alone(layout, comm):
+    with pdaspk.Solver(decay(layout, comm), (0, 1), linear=pdaspk.Krylov(None), **TIGHT) as solver:
+        solver.advance(0.5)
+        before, seen = solver.stats.linear, []
+        assert solver.petsc.ksp.getConvergedReason() > 0
+        if comm.rank == 0:
+            solver.petsc.ksp.setMonitor(lambda ksp, iteration, norm: seen.append(iteration))
+        solver.advance(1)
+        assert comm.bcast(np.count_nonzero(seen)) == solver.stats.linear - before > 0
+        assert solver.petsc.y.norm() == pytest.approx(np.linalg.norm(exact(layout, 1)), rel=1e-6)
+
+
 def test_the_default_solver_of_a_large_problem_shows_its_objects(comm):
     heat = pdaspk.problems.heat(50, comm=comm)
     with pdaspk.Solver(heat, heat.t_span) as solver:

@@ -13,7 +13,7 @@ from .._parallel.runtime import PETSc
 # Derived from the roundoff: a vector that shrinks by this much in orthogonalising gets a second pass.
 _CANCELLATION = 1e-13
 # An update whose terms are this much larger than their sum comes from dividing by rounding errors.
-_SINGULAR = 1e14
+SINGULAR = 1e14
 
 
 class TruncatedGmres:
@@ -82,7 +82,7 @@ class TruncatedGmres:
                 break
         count = len(projected)
         amounts = np.linalg.solve(triangle[:count, :count], projected)
-        if not np.abs(triangle).max() * np.abs(amounts).max() < _SINGULAR * math.hypot(*projected, signed):
+        if not np.abs(triangle).max() * np.abs(amounts).max() < SINGULAR * math.hypot(*projected, signed):
             return math.nan
         solution.maxpy(amounts, basis[:count])
         direction.scale(signed)

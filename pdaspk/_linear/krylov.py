@@ -12,9 +12,10 @@ from .._control.staleness import Staleness
 from .._model.system import Linearization, System
 from .._parallel.runtime import PETSc
 from .._parallel.threads import hold_one_thread
-from .gmres import TruncatedGmres
 from .interface import LinearSolver, Preconditioner
-from .krylov_operator import ScaledOperator, unscale
+from .krylov_operator import ScaledOperator
+from .ksp import KspMethod
+from .one_reduction import OneReductionGmres
 from .preconditioners.choose import build_preconditioner, check_preconditioner
 
 # Tuned on tests/linear. A solve that measures the preconditioner's scale tries to reduce its residual by the first
@@ -59,7 +60,9 @@ class Krylov:
 
 
 class KrylovSolver(LinearSolver):
-    """Inexact Newton's linear solver: PETSc's KSP on a matrix-free operator.
+    """Inexact Newton's linear solver: GMRES on a matrix-free operator.
+
+    PETSc's KSP takes over from our GMRES once the user has given it an option, a setting or a monitor.
 
     The test is on the preconditioned residual, which measures the error only if P is about the size of A. A P that
     is far larger would pass anything. So after each set-up one solve measures by how much the solution outgrows
@@ -77,36 +80,14 @@ class KrylovSolver(LinearSolver):
         self._amplification, self._solves_until_measurement = 1.0, 0
         self._setup_cj, self._reach, self._tightening = 0.0, 1.0, 1.0
         self._staleness = Staleness(preconditioner.setup_cost)
-        keep, comm, sizes = system.resources.keep, system.vector_comm, (system.space.n, system.space.size)
-        matrix = keep(PETSc.Mat().createPython((sizes, sizes), self._operator, comm=comm))
-        matrix.setUp()
-        self._solution, self._right_side = (keep(vector) for vector in matrix.createVecs())
-        self.ksp = ksp = keep(PETSc.KSP().create(comm))
-        ksp.setOperators(matrix)
         wanted = options.basis or max(system.rules.krylov_basis, options.orthogonalize or 0)
-        self._basis = basis = min(wanted, system.space.size)
-        window = min(options.orthogonalize or basis, basis)
-        self._own = TruncatedGmres(basis, window)
-        if window < basis or not system.rules.petsc_gmres:
-            ksp.setType("python")
-            ksp.setPythonContext(self._own)
-        else:
-            ksp.setType("gmres")
-            ksp.setGMRESRestart(basis)
-        ksp.setTolerances(rtol=0.0, divtol=1e100, max_it=basis * (options.restarts + 1))
-        ksp.setOptionsPrefix("pdaspk_")
-        # The shell has the preconditioner in it. -pdaspk_pc_type is for that one, not for this KSP's own.
-        identity = ksp.getPC()
-        identity.setOptionsPrefix("pdaspk_shell_")
-        identity.setType("none")
-        identity.destroy()  # Only our reference, which the garbage collector would otherwise have to queue.
-        ksp.setFromOptions()
-        if ksp.getType() == "preonly" or ksp.getNormType() == PETSc.KSP.NormType.NONE:
-            raise ValueError(
-                "the KSP under -pdaspk_ must iterate and compute a norm; for LU alone use Direct()"
-            )
-        self._is_own = ksp.getType() == "python"
-        self._name = "GMRES" if ksp.getType() in ("gmres", "python") else ksp.getType()
+        basis = min(wanted, system.space.size)
+        window, most = min(options.orthogonalize or basis, basis), basis * (options.restarts + 1)
+        self._petsc = KspMethod(system, self._operator, basis, window, most)
+        self.ksp = self._petsc.ksp
+        self._method: KspMethod | OneReductionGmres = self._petsc
+        if not self._petsc.is_truncated and not system.collective.any(self._petsc.is_altered):
+            self._method = OneReductionGmres(system, self._operator, basis, most)
         self._describe()
         self.has_setup, self.jacobian = preconditioner.has_setup, preconditioner.jacobian
         self.may_exceed = preconditioner.may_exceed
@@ -127,8 +108,7 @@ class KrylovSolver(LinearSolver):
         left = system.clock.switch("linear")
         operator.begin(point, self._reach)
         is_watched = system.rules.watch_preconditioner
-        with self._right_side as scaled:
-            operator.precondition(right_side, 1 / operator.root_size, scaled)
+        self._load(right_side)
         goal, before = tolerance * self._tightening * self.tolerance * NEWTON_TOLERANCE, system.stats.linear
         if self.has_setup and is_watched and abs(point.cj) < abs(self._setup_cj):  # P is of a larger A.
             goal *= max(point.cj / self._setup_cj, system.rules.krylov_stale_ratio)
@@ -140,7 +120,7 @@ class KrylovSolver(LinearSolver):
         self._staleness.record(system.stats.linear - before)
         self.is_stale = is_watched and self.has_setup and self._staleness.is_stale
         if converged:
-            unscale(self._solution.array_r, operator.root_size, point.weights, solution)
+            self._method.unload(solution)
         else:
             system.stats.linear_failures += 1
         operator.end()
@@ -164,7 +144,7 @@ class KrylovSolver(LinearSolver):
 
     def _describe(self) -> None:
         """A preconditioner may choose its method in any set-up."""
-        self.description = f"Krylov: {self._name} with {self._preconditioner.description}"
+        self.description = f"Krylov: {self._petsc.name} with {self._preconditioner.description}"
 
     def _usual_reach(self, point: Linearization) -> float:
         """A difference over a whole tolerance, as in DASPK, may go round a bend. It is as short as rounding allows."""
@@ -173,8 +153,19 @@ class KrylovSolver(LinearSolver):
             return 1.0
         return min(max(_SHORTEST_DIFFERENCE * system.norm(point.y, point.weights), _SHORTEST_REACH), 1.0)
 
+    def _load(self, right_side: Array) -> None:
+        """The user may have altered the KSP on one rank alone, so the ranks agree on that first."""
+        if isinstance(self._method, OneReductionGmres):
+            is_altered, collective = self._petsc.is_altered, self._system.collective
+            if collective.replicated and collective.size > 1:  # GMRES's own sums then stay on each rank.
+                is_altered = collective.any(is_altered)
+            if not self._method.load(right_side, is_altered):
+                return
+            self._method = self._petsc
+        self._petsc.load(right_side)
+
     def _measure_and_iterate(self, goal: float, right_side: Array) -> bool:
-        size = self._right_side.norm()
+        size = self._method.right_side_norm()
         if size == 0 and self._system.collective.any(right_side.any()):
             return False  # The preconditioner has lost the residual.
         if not 0 < size < math.inf:
@@ -182,23 +173,19 @@ class KrylovSolver(LinearSolver):
         reach = max(self._reach, _SHORTEST_DIFFERENCE * size)
         self._operator.lengthen(reach)
         converged = self._iterate(min(goal / self._amplification, _MEASURING_REDUCTION * size))
-        reached = self.ksp.getResidualNorm()
-        self._system.stats.reductions += 1
+        reached = self._method.reached
         if not converged and not reached <= min(goal, _LEAST_REDUCTION * size):
             return False
-        self._amplification = max(1.0, self._solution.norm() / (size * math.sqrt(1 - (reached / size) ** 2)))
+        solved = size * math.sqrt(1 - (reached / size) ** 2)
+        self._amplification = max(1.0, self._method.solution_norm() / solved)
         self._solves_until_measurement = _SOLVES_BETWEEN_MEASUREMENTS if reach == self._reach else 0
         # The measurement is rough, so a near miss is not worth another solve.
         return reached * self._amplification <= 2 * goal or self._iterate(goal / self._amplification)
 
     def _iterate(self, goal: float) -> bool:
-        ksp, stats, before = self.ksp, self._system.stats, self._own.reductions
-        ksp.setTolerances(atol=goal)
-        ksp.solve(self._right_side, self._solution)
-        iterations = ksp.getIterationNumber()
-        stats.linear += iterations
-        # PETSc's GMRES takes one norm at the start, and two reductions for each iteration and each restart.
-        restarts = max(iterations - 1, 0) // self._basis
-        stats.reductions += self._own.reductions - before if self._is_own else 1 + 2 * (iterations + restarts)
-        # A method that is told to stop after a count reports success, whatever its residual.
-        return bool(ksp.getConvergedReason() > 0 and ksp.getResidualNorm() <= goal)
+        method = self._method
+        converged = method.iterate(goal)
+        self._system.stats.linear += method.iterations
+        if method is not self._petsc:
+            self._petsc.show(method.iterations, method.reached, converged)
+        return converged

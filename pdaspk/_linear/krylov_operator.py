@@ -26,37 +26,49 @@ class ScaledOperator:
 
     def begin(self, point: Linearization, reach: float) -> None:
         """Differences go this many tolerances."""
-        self._point, self._reach = point, reach
+        self.point, self._reach = point, reach
 
     def lengthen(self, reach: float) -> None:
         """Take this solve's differences over `reach` tolerances."""
         self._reach = reach
 
     def end(self) -> None:
-        del self._point  # It would keep the vectors of the search for initial values alive.
+        del self.point  # It would keep the vectors of the search for initial values alive.
 
     def mult(self, _: Any, vector: Any, product: Any) -> None:
-        """Collective. The difference has the same length, whatever that of `vector`."""
-        system, point, space = self._system, self._point, self._system.space
+        """Collective. For PETSc."""
         length = vector.norm()  # PETSc remembers that of a GMRES basis vector, so this sends no message.
-        if not 0 < length < math.inf:
-            product.set(0.0 if length == 0 else math.nan)
-            return
+        with product as out:
+            self.multiply(vector.array_r, length, out)
+
+    def multiply(self, vector: Array, length: float, product: Array) -> None:
+        """Collective. `length` is the 2-norm of `vector`."""
+        if 0 < length < math.inf:
+            _divide(product, self.difference(vector, length, product), self.point.weights)
+        else:
+            product.fill(0.0 if length == 0 else math.nan)
+
+    def difference(self, vector: Array, length: float, out: Array) -> float:
+        """Collective. The product is `out` times the factor returned, over the weights.
+
+        The difference goes equally far, whatever the `length` of `vector`.
+        """
+        system, point, space = self._system, self.point, self._system.space
         step = self._reach * self.root_size / length
         _perturb(
-            vector.array_r, step, point.weights, point.y, point.yp, point.cj, point.held,
+            vector, step, point.weights, point.y, point.yp, point.cj, point.held,
             space.run_starts, space.run, system.local,
         )  # fmt: skip
         system.exchange()
         system.call(point.t, self._difference)
         self._difference -= point.residual
-        with product as out:
-            self.precondition(self._difference, 1 / step, out)
+        self.apply(point, self._difference, out)
+        return 1 / step
 
     def precondition(self, r: Array, factor: float, out: Array) -> None:
         """Collective. out = factor P^-1 r / weights."""
-        self.apply(self._point, r, out)
-        _divide(out, factor, self._point.weights)
+        self.apply(self.point, r, out)
+        _divide(out, factor, self.point.weights)
 
     def apply(self, point: Linearization, r: Array, z: Array) -> None:
         """Collective."""

@@ -150,7 +150,7 @@ if web.comm.rank == 0:
 
 def test_log_view_shows_the_phases_and_agrees_with_our_counts(tmp_path):
     (tmp_path / "count.py").write_text(COUNTING)
-    out = run_job(2, tmp_path / "count.py", "-log_view").stdout
+    out = run_job(2, tmp_path / "count.py", "-log_view", "-pdaspk_ksp_type", "gmres").stdout
 
     def calls(event):
         return int(re.search(rf"^{event} +(\d+)", out, re.MULTILINE)[1])

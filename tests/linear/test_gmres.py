@@ -15,7 +15,7 @@ SIZE, NEWTON_TOLERANCE = 30, 0.33
 _rng = np.random.default_rng(3)
 MATRIX = np.diag(np.linspace(1, 5, SIZE)) + 0.15 * _rng.standard_normal((SIZE, SIZE))
 RIGHT_SIDE, WEIGHTS = _rng.standard_normal(SIZE), _rng.uniform(1e-4, 2e-4, SIZE)
-# PETSc's GMRES, ours in full, and ours truncated.
+# The default GMRES, DASPK's in full, and DASPK's truncated.
 METHODS = [("default", None), ("daspk", None), ("default", 2)]
 
 
@@ -114,6 +114,31 @@ def test_truncation_bounds_the_reductions_in_an_iteration():
     """Each iteration needs two inner products, and the norms of the new vector and of the residual."""
     _, stats = solve_once(preset="daspk", basis=25, orthogonalize=2)
     assert 3 * stats.linear < stats.reductions <= 4 * stats.linear
+
+
+def test_an_iteration_takes_one_reduction_and_the_right_side_another(comm):
+    near_identity = np.eye(SIZE) + 0.1 * (MATRIX - np.diag(MATRIX.diagonal()))
+    _, stats = solve_once(comm, matrix=near_identity, right_side=1e-3 * RIGHT_SIDE)
+    assert stats.reductions == stats.linear + 1 > 3
+
+
+@pytest.mark.parametrize(
+    "eigenvalues",
+    [
+        1 + 1e-9 * np.arange(SIZE),
+        np.repeat([1, 2, 1e3], 10) + 1e-7 * np.arange(SIZE),
+        np.logspace(0, 5, SIZE),
+    ],
+    ids=["one cluster", "three clusters", "spread"],
+)
+def test_cancellation_neither_spoils_the_residual_nor_costs_iterations(eigenvalues, comm):
+    """The residual falls by 1e12, so its square is far below the rounding of a length found by Pythagoras."""
+    options = {"matrix": np.diag(eigenvalues), "basis": SIZE, "tolerance": 1e-7}
+    solution, stats = solve_once(comm, **options)
+    residual = np.sqrt(np.mean(((RIGHT_SIDE - eigenvalues * solution) / WEIGHTS) ** 2))
+    assert residual <= NEWTON_TOLERANCE * 1e-7
+    with petsc_options(ksp_gmres_cgs_refinement_type="refine_always"):
+        assert stats.linear <= solve_once(comm, **options)[1].linear
 
 
 def test_a_cycle_that_gains_nothing_ends_the_solve():

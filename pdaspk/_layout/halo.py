@@ -7,34 +7,19 @@ import numpy as np
 from .._checks import Array, Indices
 from .._parallel.lifetime import Resources
 from .._parallel.runtime import MPI, PETSc
-
-
-class Fetcher:
-    """A fixed plan for fetching entries from the ranks that own them: a PETSc star forest."""
-
-    def __init__(
-        self, resources: Resources, n: int, owners: Indices, sources: Indices, targets: Indices | None = None
-    ) -> None:
-        """Collective. Entry `targets[i]` here is to get entry `sources[i]` of the `n` on rank `owners[i]`."""
-        remote = np.stack([owners, sources], axis=1).astype(PETSc.IntType)
-        self.forest = resources.keep(PETSc.SF().create(resources.comm))
-        self.forest.setGraph(n, None if targets is None else targets.astype(PETSc.IntType), remote.ravel())
-        self.forest.setUp()
-
-    def __call__(self, source: Array, target: Array) -> None:
-        """Collective. The arrays are contiguous, and may be the same one."""
-        unit = MPI.DOUBLE if source.itemsize == 8 else MPI.FLOAT
-        self.forest.bcastBegin(unit, source, target, MPI.REPLACE)
-        self.forest.bcastEnd(unit, source, target, MPI.REPLACE)
+from .exchange import Exchange, Route
 
 
 def fetch(resources: Resources, offsets: Indices, values: Any, indices: Indices) -> Array:
     """Collective. The entries `indices` of a distributed vector, whose pieces begin at `offsets`."""
     owners = np.searchsorted(offsets, indices, side="right") - 1
-    fetcher = Fetcher(resources, len(values), owners, indices - offsets[owners])
-    fetched = np.empty(len(indices))
-    fetcher(np.ascontiguousarray(values, dtype=np.float64), fetched)
-    fetcher.forest.destroy()
+    remote = np.stack([owners, indices - offsets[owners]], axis=1).astype(PETSc.IntType)
+    forest = resources.keep(PETSc.SF().create(resources.comm))
+    forest.setGraph(len(values), None, remote.ravel())
+    source, fetched = np.ascontiguousarray(values, dtype=np.float64), np.empty(len(indices))
+    forest.bcastBegin(MPI.DOUBLE, source, fetched, MPI.REPLACE)
+    forest.bcastEnd(MPI.DOUBLE, source, fetched, MPI.REPLACE)
+    forest.destroy()
     return fetched
 
 
@@ -52,20 +37,24 @@ class Halo:
         layers: int,
     ) -> None:
         """Collective."""
-        owners = np.searchsorted(offsets, ghost_indices, side="right") - 1
-        sources = fetch(resources, offsets, owned_positions, ghost_indices).astype(np.int64)
-        lengths = np.array(resources.comm.allgather(n_local))
-        layer = np.arange(layers)[:, None]
-        sources = (sources + layer * lengths[owners]).ravel()
-        targets = (ghost_positions + layer * n_local).ravel()
-        self._fetch = Fetcher(resources, layers * n_local, np.tile(owners, layers), sources, targets)
-        remote = owners[owners != resources.comm.rank]
-        self.messages, self.entries = len(np.unique(remote)), layers * len(remote)
+        comm, owners = resources.comm, np.searchsorted(offsets, ghost_indices, side="right") - 1
+        readers, wanted = _ask(comm, owners, ghost_indices - offsets[owners])
+        routes = Route(readers, owned_positions[wanted]), Route(owners, ghost_positions)
+        sent, received = (route.in_layers(np.arange(layers), n_local) for route in routes)
+        self._exchange = exchange = Exchange(resources, sent, received, np.float64)
+        self.messages, self.entries = exchange.messages, exchange.entries
 
     def fill(self, local: Array) -> None:
         """Collective."""
-        self._fetch(local, local)
+        self._exchange.start(local)
+        self._exchange.finish(local)
 
-    def destroy(self) -> None:
-        """Collective."""
-        self._fetch.forest.destroy()
+
+def _ask(comm: MPI.Comm, owners: Indices, entries: Indices) -> tuple[Indices, Indices]:
+    """Collective. Tell the `owners` which `entries` this rank reads. Returns who reads ours, and which."""
+    asked = np.bincount(owners, minlength=comm.size)
+    asking = np.empty_like(asked)
+    comm.Alltoall(asked, asking)
+    wanted = np.empty(asking.sum(), dtype=np.int64)
+    comm.Alltoallv([entries[np.argsort(owners, kind="stable")].astype(np.int64), asked], [wanted, asking])
+    return np.repeat(np.arange(comm.size), asking), wanted

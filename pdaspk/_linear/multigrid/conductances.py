@@ -33,7 +33,7 @@ def read_stencil(level: Level, links: Array, row_sums: Array) -> tuple[Conductan
 
     The result is always an M-matrix, so that Jacobi's method smooths: strong advection is upwinded.
     """
-    axes = range(len(level.lengths))
+    axes = range(len(level.shape))
     links = links.astype(np.float32)
     _fold_mirrors(level, links)
     scale = np.sign(links.sum(axis=(0, 1)))
@@ -42,10 +42,11 @@ def read_stencil(level: Level, links: Array, row_sums: Array) -> tuple[Conductan
     links *= np.abs(scale)
     diffusion, advection = np.zeros_like(links), np.zeros_like(links)
     fixed = np.zeros_like(links[:, 0])  # links to rows that have none of their own: fixed boundary values
+    next_links, next_scales, next_sums = map(level.neighbours, (links, scale, row_sums))
     for axis in axes:
         for side in (0, 1):
-            link, returning = links[axis, side], level.neighbours(links[axis, 1 - side], axis, side)
-            is_live = (level.neighbours(scale, axis, side) != 0) & (scale != 0)
+            link, returning = links[axis, side], next_links[axis][side][axis, 1 - side]
+            is_live = (next_scales[axis][side] != 0) & (scale != 0)
             shared = np.minimum(link, returning)
             diffusion[axis, side] = np.maximum(shared, 0) * is_live
             advection[axis, side] = (link - shared) * is_live
@@ -54,7 +55,7 @@ def read_stencil(level: Level, links: Array, row_sums: Array) -> tuple[Conductan
     for axis in axes:
         for side in (0, 1):
             # A wall that the residual handles itself shows as a larger row sum than that of the next point in.
-            inside = level.neighbours(row_sums, axis, 1 - side)
+            inside = next_sums[axis][1 - side]
             leaks[axis] += np.maximum(scale * (row_sums - inside), 0) * level.wall(axis, side)
     np.minimum(leaks, _STRONGEST_WALL * diffusion.max(axis=1), out=leaks)
     return Conductances(diffusion, advection, leaks), Rows(scale, (fixed - leaks).sum(axis=0))
@@ -62,8 +63,8 @@ def read_stencil(level: Level, links: Array, row_sums: Array) -> tuple[Conductan
 
 def _fold_mirrors(level: Level, links: Array) -> None:
     """A link across a wall can only be to a mirror image, which is the neighbour on the other side."""
-    for axis in range(len(level.lengths)):
-        if level.boxes.shape[axis] == 1:
+    for axis in range(len(level.shape)):
+        if level.shape[axis] == 1:
             links[axis] = 0
         for side in (0, 1):
             across = links[axis, side] * level.wall(axis, side)
@@ -73,10 +74,10 @@ def _fold_mirrors(level: Level, links: Array) -> None:
 
 def _wall_weights(level: Level, links: Array) -> Array:
     """Collective. Factors that make the rows at a wall symmetric with those inside: 1/2 for a mirror."""
-    weights = np.ones_like(links[0, 0])
-    for axis in range(len(level.lengths)):
+    weights, next_links = np.ones_like(links[0, 0]), level.neighbours(links)
+    for axis in range(len(level.shape)):
         for side in (0, 1):
-            inward, outward = links[axis, 1 - side], level.neighbours(links[axis, side], axis, 1 - side)
-            applies = level.wall(axis, side) & (inward > 0) & (outward > 0) & (level.boxes.shape[axis] > 2)
+            inward, outward = links[axis, 1 - side], next_links[axis][1 - side][axis, side]
+            applies = level.wall(axis, side) & (inward > 0) & (outward > 0) & (level.shape[axis] > 2)
             weights *= np.divide(outward, inward, out=np.ones_like(weights), where=applies)
     return weights

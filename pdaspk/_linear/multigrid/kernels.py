@@ -10,50 +10,100 @@ from typing import Any
 import numpy as np
 
 from ..._checks import Array, Indices
-from ..._parallel.jit import kernel
+from ..._parallel.jit import inlined, kernel
 
 
 @kernel
-def relax(
+def smooth(
+    fields: Indices,
+    strides: tuple[int, ...],
+    links: Array,
+    own: Array,
+    gains: Array,
+    b: Array,
+    x: Array,
+    spare: Array,
+    is_from_zero: bool,
+) -> None:
+    """Two Jacobi sweeps, by field so that it stays in the cache. The halo has no gain, and keeps its values."""
+    first, last = np.uint64(strides[0]), np.uint64(len(spare) - strides[0])
+    for f in fields:
+        a, s, right_side = links[f], own[f], b[f]
+        for sweep in range(2):
+            gain, old, new = gains[f, sweep], spare if sweep else x[f], x[f] if sweep else spare
+            if is_from_zero and not sweep:
+                for j in range(len(new)):
+                    new[j] = gain[j] * right_side[j]
+                continue
+            for i in range(first):
+                new[i], new[last + i] = old[i], old[last + i]
+            for i in range(first, last):
+                new[i] = old[i] + gain[i] * _residual(strides, a, s, right_side, old, i)
+
+
+@kernel
+def restrict(
     fields: Indices,
     strides: tuple[int, ...],
     links: Array,
     own: Array,
     b: Array,
     x: Array,
-    damping: float,
-    out: Array,
+    spare: Array,
+    rows: Indices,
+    run: int,
+    is_paired: bool,
+    coarse: Array,
 ) -> None:
-    """One Jacobi sweep from `x` into `out`, dividing by own + damping * links. With no damping, the residual."""
+    """Sum the residual over each coarse cell. `rows` has the position of each fine row, and of its coarse one."""
     for f in fields:
-        a, s, right_side, old, new = links[f], own[f], b[f], x[f], out[f]
-        factor = np.float32(damping)
-        # Unsigned indices spare the test for negative ones, which would prevent vectorising.
-        for i in range(np.uint64(strides[0]), np.uint64(len(s) - strides[0])):
-            centre = old[i]
-            residual, total = right_side[i] - s[i] * centre, np.float32(0)
-            for axis in range(len(strides)):
-                below, above, stride = a[2 * axis, i], a[2 * axis + 1, i], np.uint64(strides[axis])
-                residual += below * (old[i - stride] - centre) + above * (old[i + stride] - centre)
-                total += below + above
-            new[i] = centre + residual / (s[i] + factor * total) if damping else residual
+        a, s, right_side, solution = links[f], own[f], b[f], x[f]
+        for i in range(np.uint64(strides[0]), np.uint64(len(spare) - strides[0])):
+            spare[i] = _residual(strides, a, s, right_side, solution, i)
+        _sum_cells(rows, run, is_paired, spare, coarse[f])
 
 
 @kernel
-def restrict(fields: Indices, rows: Indices, run: int, is_paired: bool, fine: Array, coarse: Array) -> None:
-    """Sum over each aggregate. `rows` has the position of each fine row, and of the coarse row that it joins."""
+def add_inflow(fields: Indices, inlets: Indices, links: Array, x: Array, coarse: Array) -> None:
+    """Add the halo's part of the restricted residual."""
     for f in fields:
-        coarse[f] = 0
-        for row in range(rows.shape[1]):
-            source, target = fine[f, rows[0, row] :], coarse[f, rows[1, row] :]
-            if is_paired:
-                for i in range(run // 2):
-                    target[i] += source[2 * i] + source[2 * i + 1]
-                if run % 2:
-                    target[run // 2] += source[run - 1]
-            else:
-                for i in range(run):
-                    target[i] += source[i]
+        for i in range(inlets.shape[1]):
+            coarse[f, inlets[3, i]] += links[f, inlets[0, i], inlets[1, i]] * x[f, inlets[2, i]]
+
+
+@kernel
+def total(rows: Indices, run: int, is_paired: bool, fine: Array, coarse: Array) -> None:
+    for f in range(len(fine)):
+        _sum_cells(rows, run, is_paired, fine[f], coarse[f])
+
+
+@inlined
+def _residual(strides: tuple[int, ...], links: Array, own: Array, b: Array, x: Array, i: Any) -> Any:
+    """`i` is unsigned, which spares the test for negative indices that would prevent vectorising."""
+    centre = x[i]
+    residual = b[i] - own[i] * centre
+    for axis in range(len(strides)):
+        stride = np.uint64(strides[axis])
+        residual += links[2 * axis, i] * (x[i - stride] - centre) + links[2 * axis + 1, i] * (
+            x[i + stride] - centre
+        )
+    return residual
+
+
+@inlined
+def _sum_cells(rows: Indices, run: int, is_paired: bool, fine: Array, coarse: Array) -> None:
+    for i in range(len(coarse)):
+        coarse[i] = 0
+    for row in range(rows.shape[1]):
+        source, target = fine[rows[0, row] :], coarse[rows[1, row] :]
+        if is_paired:
+            for i in range(run // 2):
+                target[i] += source[2 * i] + source[2 * i + 1]
+            if run % 2:
+                target[run // 2] += source[run - 1]
+        else:
+            for i in range(run):
+                target[i] += source[i]
 
 
 @kernel
@@ -89,9 +139,14 @@ def field_movers(count: int) -> tuple[Any, Any]:
                     target[i] = factor[i] * source[i * count]
 
     @kernel
-    def merge(fields: Indices, row_starts: Indices, run: int, gain: Array, x: Array, z: Array) -> None:
-        """z = gain x, wherever the gain is not zero."""
+    def merge(
+        fields: Indices, row_starts: Indices, run: int, gain: Array, x: Array, r: Array, z: Array
+    ) -> None:
+        """z = gain x, or r where the gain is zero."""
         for row in range(len(row_starts)):
+            given, copy = r[row * run * count :], z[row * run * count :]
+            for i in range(run * count):
+                copy[i] = given[i]
             for f in fields:
                 source, factor = x[f, row_starts[row] :], gain[f, row * run :]
                 target = z[row * run * count + f :]

@@ -59,9 +59,7 @@ class GridPreconditioner(Preconditioner):
         return None if collective.all(is_regular) else Cause.PRECONDITIONER_SETUP
 
     def apply(self, point: Linearization, r: Array, z: Array) -> None:
-        z[:] = r
-        self._multigrid.solve(z, z)
-        self._blocks.solve(z, z)
+        self._blocks.solve(self._multigrid.solve(r, z), z)
 
     def reset(self) -> None:
         self._coefficients.reset()

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from .._jacobian.jacobian import Structure
 from .._model.system import System
 from .interface import Preconditioner
-from .symbolic import Fill
+from .symbolic import Fill, has_short_columns
 
 # Tuned on examples/gallery. With factors, a Newton iteration takes so many triangular solves, those for a new cj and
 # for probes included; a factorisation lasts so many iterations; and so many do the work of one with GMRES.
@@ -51,9 +51,28 @@ def band(n: int, lower: int, upper: int) -> Price:
 
 def superlu(n: int, fill: Fill) -> Price:
     """The first term is a share of the analysis and of SciPy's imports. Its indices have 32 bits."""
-    factor = 7e5 + 200 * n + 22 * fill.entries + 0.2 * fill.work
     size = 20 * fill.entries if fill.entries < 2**29 else math.inf
+    if has_short_columns(fill):
+        return _with_kept_pivots(n, fill)._replace(bytes=size)
+    factor = 7e5 + 200 * n + 22 * fill.entries + 0.2 * fill.work
     return Price(factor, 5e3 + 30 * n + 1.7 * fill.entries, size, fill.work)
+
+
+def _with_kept_pivots(n: int, fill: Fill) -> Price:
+    """With a share of the first factorisation, in which SuperLU chooses them."""
+    factor = 7e5 + 50 * n + 8 * fill.entries + 0.7 * fill.work
+    return Price(factor, 3e3 + 10 * n + 0.8 * fill.entries, 20 * fill.entries, fill.work)
+
+
+def substructure(n: int, interior: Fill, fronts: list[tuple[int, int, int]]) -> Price:
+    """Of one rank. Each front has a height, a width, and a number of pivots."""
+    factor, solve, size, work = _with_kept_pivots(n, interior)
+    for height, width, count in fronts:
+        entries, products = height**2 + width**2, height**2 * (width - count) / 2 + height * count**2 / 2
+        factor += 1e5 + 10 * entries + 0.1 * products
+        solve += 1.5e4 + 0.2 * entries
+        size, work = size + 16 * entries, work + products
+    return Price(2e5 + factor + solve, solve, size if interior.entries < 2**29 else math.inf, work)
 
 
 def mumps(n: int, fill: Fill, ranks: int) -> Price:

@@ -18,7 +18,7 @@ _ORDERING, _EXTRA_WORKSPACE_PERCENT, _PIVOT_THRESHOLD = 7, 14, 1
 _PORD, _QUASI_DENSE_MINIMUM_DEGREE = 4, 6
 _SINGULAR, _WORKSPACE_TOO_SMALL = (-6, -10), (-8, -9, -11, -14, -15, -17, -20)
 
-_ATTEMPTS, _LARGEST_BACKWARD_ERROR = 10, 1e-8  # Chosen: good factors keep at least half of the digits.
+_ATTEMPTS, LARGEST_BACKWARD_ERROR = 10, 1e-8  # Chosen: good factors keep at least half of the digits.
 _DENSE_SHARE = 0.1  # Chosen: factors with this share of all entries are those of no mesh.
 
 
@@ -78,7 +78,7 @@ class PetscFactors(Factors):
 
     def _is_accurate(self) -> bool:
         error = (self._solver or self._create_solver()).backward_error()
-        return self._system.collective.all(error < _LARGEST_BACKWARD_ERROR)
+        return self._system.collective.all(error < LARGEST_BACKWARD_ERROR)
 
     def _drop_solver(self) -> None:
         """A PC remembers its failure, and its analysis was made for the values that failed."""

@@ -15,6 +15,7 @@ from .interface import Factors
 from .lapack import BandFactors, DenseFactors
 from .memory import memory_of_a_rank
 from .pc import PARALLEL_PACKAGES, parallel_packages
+from .substructures.factors import SubstructureFactors, Substructures, substructures_of
 from .superlu import SuperLUFactors
 from .symbolic import Elimination, Fill, best_elimination, graph_of
 
@@ -69,9 +70,20 @@ class Offers:
         price = costs.superlu_dist(self._size, self._fill, self._ranks)
         return Offer(price, lambda: SuperLUDistFactors(self._system, self.rows, self.superlu().build))
 
+    def substructures(self) -> Offer | None:
+        parts = self._substructures
+        return parts and Offer(parts.price, lambda: SubstructureFactors(self._system, parts))
+
+    @cached_property
+    def _substructures(self) -> Substructures | None:
+        with self._system.clock.phase("setup"):
+            return substructures_of(self._system, self.rows, self.nonzeros) if self._ranks > 1 else None
+
     @cached_property
     def _fill(self) -> Fill:
         system = self._system
+        if self._substructures is not None:
+            return self._substructures.serial_fill
         with system.clock.phase("setup"):
             if self._ranks > 1 and self.nonzeros > _MODEST_ENTRIES:
                 return fill_by_blocks(system, self.rows)
@@ -128,10 +140,12 @@ class PackageChoice:
             return not self.fits(offer.price), is_lopsided, offer.price.cycle
 
         best = min(offers.dense(), offers.band(), key=rank)
-        unfilled = costs.superlu(self._system.space.size, Fill(offers.nonzeros, 0.0))
+        ranks = self._system.vector_comm.size
+        unfilled = costs.superlu(self._system.space.size // ranks, Fill(offers.nonzeros / ranks, 0.0))
         if rank(best) <= (False, False, unfilled.cycle):  # No analysis could change the choice.
             return best
-        return min(best, *(getattr(offers, name)() for name in ("superlu", *parallel_packages())), key=rank)
+        sparse = (getattr(offers, name)() for name in ("superlu", "substructures", *parallel_packages()))
+        return min(best, *filter(None, sparse), key=rank)
 
     def _warning(self, offer: Offer) -> str:
         price = offer.price

@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._checks import Array
-from .._layout.vectors import pseudorandom
+from .._layout.vectors import noise
 from .._model.system import System
 from .._parallel.runtime import PETSc
 
@@ -38,7 +38,8 @@ class PetscSolver:
 
     def works(self) -> bool:
         """Set up, and say whether a trial is finite here. Only that shows a zero pivot in PETSc 3.18."""
-        self._right_side.array[:] = 2 * pseudorandom(np.arange(*self._right_side.getOwnershipRange()), 0) - 1
+        first, end = self._right_side.getOwnershipRange()
+        self._right_side.array[:] = noise(first, end - first, 0)
         self.pc.setUp()
         self.pc.apply(self._right_side, self._solution)
         return bool(np.isfinite(self._solution.array_r).all())

@@ -1,7 +1,7 @@
 """SciPy's SuperLU, which every installation has.
 
 An order for A + A^T gives half the fill of SuperLU's own, and a third of the work, but only while the pivots stay on
-the diagonal. So it is tried first, and its factors are tested.
+the diagonal. So it is tried first, and its factors are tested. Where columns are short, `triangles.py` takes over.
 """
 
 from typing import Any
@@ -10,16 +10,17 @@ import numpy as np
 
 from .._checks import Array, Indices
 from .._jacobian.patterns import Pattern
-from .._layout.vectors import pseudorandom
+from .._layout.vectors import noise
 from .interface import Factors
 from .matching import match
-from .symbolic import Elimination, Fill, best_elimination, eliminate, graph_of
+from .symbolic import Elimination, Fill, best_elimination, eliminate, graph_of, has_short_columns
+from .triangles import MOST_GROWTH, Triangles
 
 # Tuned on Cahn-Hilliard and Stokes flow: a diagonal pivot may be this share of its column's largest entry.
 # Small supernodes and panels suit such sparse factors.
-_ON_DIAGONAL = {"diag_pivot_thresh": 1e-6, "relax": 1, "panel_size": 4, "options": {"SymmetricMode": True}}
+ON_DIAGONAL = {"diag_pivot_thresh": 1e-6, "relax": 1, "panel_size": 4, "options": {"SymmetricMode": True}}
 # Chosen: the factors must be better than a difference Jacobian, and have at most so many times the foreseen fill.
-_LARGEST_BACKWARD_ERROR, _MOST_FILL = 1e-10, 2.0
+_TRUSTED_ERROR, MOST_FILL = 1e-10, 2.0
 _MOST_ZEROS = 0.5  # Derived: a saddle point with more zeros on its diagonal than this would be singular.
 
 
@@ -31,34 +32,58 @@ class SuperLUFactors(Factors):
         self._keeps_diagonal = True
         self._order: Indices | None = None  # The first factorisation settles it, and the others reuse it.
         self._factors: Any = None
-        self._trial = 2 * pseudorandom(np.arange(len(rows.indptr) - 1), 0) - 1
+        self._triangles: Triangles | None = None
+        self._keeps_pivots = has_short_columns(self._elimination.fill)
+        self._trial = noise(0, len(rows.indptr) - 1, 0)
 
     def factor(self, values: Array) -> bool:
-        self._factors = None  # to make room
+        if self._triangles is not None and self._triangles.factor(values) <= MOST_GROWTH:
+            return True
+        self._factors = self._triangles = None  # to make room
         try:
-            if not (self._keeps_diagonal and self._factor_on_diagonal(values)):
-                self._factor_with_pivoting(values)
+            self._factor_anew(values)
+            if self._keeps_pivots and not self._keep_pivots(values):
+                self._factor_anew(values)
         except RuntimeError:  # A whole column was zero.
             return False
         return True
 
     def solve(self, right_side: Array, scales: Array, solution: Array) -> None:
-        solution[self._order] = self._factors.solve((right_side * scales)[self._order])
+        if self._triangles is None:
+            solution[self._order] = self._factors.solve((right_side * scales)[self._order])
+        else:
+            self._triangles.forward(right_side, scales)
+            self._triangles.backward(solution)
+
+    def _factor_anew(self, values: Array) -> None:
+        if not (self._keeps_diagonal and self._factor_on_diagonal(values)):
+            self._factor_with_pivoting(values)
+
+    def _keep_pivots(self, values: Array) -> bool:
+        """If they will not even do for the matrix that they were chosen for, SuperLU does all from now on."""
+        order = self._order
+        assert order is not None
+        equations, unknowns = order[np.argsort(self._factors.perm_r)], order[np.argsort(self._factors.perm_c)]
+        self._factors = None
+        triangles = Triangles(self._rows, equations, unknowns, len(order))
+        self._keeps_pivots = triangles.factor(values) <= MOST_GROWTH
+        self._triangles = triangles if self._keeps_pivots else None
+        return self._keeps_pivots
 
     def _factor_on_diagonal(self, values: Array) -> bool:
         from scipy.sparse.linalg import splu
 
         if self._order is None:
-            if (elimination := _around_zeros(self._rows, values, self._elimination)) is None:
+            if (elimination := around_zeros(self._rows, values, self._elimination)) is None:
                 return False
             self._arrange(elimination.order)
-            self._most_entries = _MOST_FILL * elimination.fill.entries
+            self._most_entries = MOST_FILL * elimination.fill.entries
         self._matrix.data = values[self._entries]
-        self._factors = splu(self._matrix, permc_spec="NATURAL", **_ON_DIAGONAL)
+        self._factors = splu(self._matrix, permc_spec="NATURAL", **ON_DIAGONAL)
         solution = self._factors.solve(self._trial)
         with np.errstate(all="ignore"):
             error = np.abs(self._matrix @ solution - self._trial).max() / np.abs(solution).max()
-        return bool(error < _LARGEST_BACKWARD_ERROR and self._factors.nnz <= self._most_entries)
+        return bool(error < _TRUSTED_ERROR and self._factors.nnz <= self._most_entries)
 
     def _factor_with_pivoting(self, values: Array) -> None:
         """From now on. SuperLU's own order allows for any pivots."""
@@ -77,7 +102,7 @@ class SuperLUFactors(Factors):
         self._entries = self._matrix.data - 1
 
 
-def _around_zeros(rows: Pattern, values: Array, elimination: Elimination) -> Elimination | None:
+def around_zeros(rows: Pattern, values: Array, elimination: Elimination) -> Elimination | None:
     """Put each unknown with a zero on the diagonal behind one of its own, whose elimination fills that in.
 
     None if the zeros are not those of a saddle point, but of equations that are out of order.

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._checks import Indices
+from .._checks import Indices, Mask
 from .._jacobian.patterns import Pattern
 from .._parallel.jit import kernel
 from .._parallel.runtime import PETSc
@@ -13,6 +13,9 @@ from .._parallel.runtime import PETSc
 _CROWDED = 10  # Cited: AMD's. An unknown with this many times sqrt(n) neighbours is ordered last.
 # Tuned on meshes and networks: dissection can beat minimum degree only where columns are longer than this.
 _LONG_COLUMNS = 100
+_SHORT_COLUMNS = (
+    120  # Tuned on meshes: up to this length, dense blocks save less time than SuperLU spends on them.
+)
 
 
 class Fill(NamedTuple):
@@ -48,20 +51,29 @@ def suits_dissection(fill: Fill) -> bool:
     return fill.work > _LONG_COLUMNS / 2 * fill.entries
 
 
+def has_short_columns(fill: Fill) -> bool:
+    return fill.work <= _SHORT_COLUMNS / 2 * fill.entries
+
+
 def best_elimination(graph: Any) -> Elimination:
     """The better of minimum degree, which suits networks, and nested dissection, which suits large meshes."""
-    is_crowded = np.diff(graph.indptr) > _CROWDED * math.sqrt(graph.shape[0])
-    crowded, rest = np.flatnonzero(is_crowded), np.flatnonzero(~is_crowded)
-    sparse = graph[rest][:, rest] if crowded.size else graph
-
-    def by(method: str) -> Elimination:
-        order, heights = eliminate(graph, np.concatenate([rest[_ordering(sparse, method)], crowded]))
-        return Elimination(order, Fill.of(heights))
-
-    best = by("amd")
+    best = elimination_by(graph, "amd")
     if suits_dissection(best.fill):
-        best = min(best, by("nd"), key=lambda elimination: elimination.fill.work)
+        best = min(best, elimination_by(graph, "nd"), key=lambda elimination: elimination.fill.work)
     return best
+
+
+def is_crowded(lengths: Indices) -> Mask:
+    return lengths > _CROWDED * math.sqrt(len(lengths))
+
+
+def elimination_by(graph: Any, method: str) -> Elimination:
+    """`method` is "amd" or "nd"."""
+    comes_last = is_crowded(np.diff(graph.indptr))
+    crowded, rest = np.flatnonzero(comes_last), np.flatnonzero(~comes_last)
+    sparse = graph[rest][:, rest] if crowded.size else graph
+    order, heights = eliminate(graph, np.concatenate([rest[_ordering(sparse, method)], crowded]))
+    return Elimination(order, Fill.of(heights))
 
 
 def _ordering(graph: Any, method: str) -> Indices:

@@ -94,7 +94,7 @@ def least(n: int, fill: Fill, ranks: int) -> Price:
 
 
 def gathered(price: Price, n: int, nonzeros: float) -> Price:
-    return price._replace(factor=price.factor + 5 * nonzeros, solve=price.solve + 1e4 + 3 * n)
+    return price._replace(factor=price.factor + 5e4 + 5 * nonzeros, solve=price.solve + 1e4 + 3 * n)
 
 
 class Tariff:

@@ -149,7 +149,7 @@ def _eliminate(
             upper[k], size = entry if abs(entry) > _NEGLIGIBLE else 0.0, max(size, abs(entry))
         if i < len(pivots):
             pivots[i], largest[i], row[i] = row[i], size, 0.0
-            if not 0 < abs(pivots[i]) < np.inf:
+            if not 0 < 1 / abs(pivots[i]) < np.inf:
                 return np.inf
     return growth
 
@@ -159,10 +159,10 @@ def _forward(
     indptr: Any, columns: Any, lower: Array, equations: Any, right_side: Array, scales: Array, x: Array
 ) -> None:
     for i in range(len(equations)):
-        total = 0.0
+        rest = right_side[equations[i]] * scales[equations[i]]
         for k in range(indptr[i], indptr[i + 1]):
-            total += lower[k] * x[columns[k]]
-        x[i] = right_side[equations[i]] * scales[equations[i]] - total
+            rest -= lower[k] * x[columns[k]]
+        x[i] = rest
 
 
 @kernel
@@ -171,8 +171,8 @@ def _backward(
 ) -> None:
     for i in range(len(unknowns) - 1, -1, -1):
         if i < len(pivots):
-            total = 0.0
+            rest, inverse = x[i], 1 / pivots[i]  # The division need not wait for the sum.
             for k in range(indptr[i], indptr[i + 1]):
-                total += upper[k] * x[columns[k]]
-            x[i] = (x[i] - total) / pivots[i]
+                rest -= upper[k] * x[columns[k]]
+            x[i] = rest * inverse
         solution[unknowns[i]] = x[i]

@@ -10,7 +10,7 @@ from support.matrices import laplacian, matrix_problem, uneven_piece, warnings_o
 import pdaspk
 import pdaspk.problems
 from pdaspk._control.causes import Cause
-from pdaspk._linear import packages
+from pdaspk._linear import packages, symbolic
 from pdaspk._linear.preconditioners.grid import GridPreconditioner
 
 SPAN = (0, 0.05)
@@ -91,6 +91,7 @@ def fail_early(monkeypatch):
 def test_gmres_is_taken_up_again_and_a_resumed_run_repeats_that(monkeypatch, caplog, tmp_path):
     fail_early(monkeypatch)
     caplog.set_level(logging.INFO, "pdaspk")
+    monkeypatch.setattr(symbolic, "_SHORT_COLUMNS", 0)  # Solves are then as dear as on a far larger mesh.
     problem, exact = diffusion(MPI.COMM_SELF)
     with pdaspk.Solver(problem, SPAN, max_step=1e-4) as first:
         first.save(tmp_path / "start")

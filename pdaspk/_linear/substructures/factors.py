@@ -52,13 +52,12 @@ def substructures_of(system: System, rows: Pattern, nonzeros: float) -> Substruc
     with collective.together():
         interior = Interior(Pattern(rows.indptr, columns), users > 0, len(ghosts))
     fronts = [(*front.shape, front.count) for front in tree.fronts]
-    price = np.array(costs.substructure(space.n, interior.fill, fronts))
-    collective.combine(price, MPI.MAX)
+    price = costs.Price(*collective.maxima(*costs.substructure(space.n, interior.fill, fronts)))
     # A serial order would part the ranks with the unknowns of only one side, which are half as many.
     entries = sum(count * (height + width - count) for height, width, count in fronts) / 2**2
     work = sum(count * height * width / 3 for height, width, count in fronts) / 2**3
     fill = Fill(*collective.total(interior.fill.entries + entries, interior.fill.work + work))
-    return Substructures(interior, tree, costs.Price(*price.tolist()), fill)
+    return Substructures(interior, tree, price, fill)
 
 
 def _users(system: System, ghosts: Indices) -> Indices:
@@ -117,7 +116,6 @@ class SubstructureFactors(Factors):
         self.solve(self._trial, np.ones(n), solution[:n])
         solution[interface] = triangles.given
         product = scipy.sparse.csr_matrix((values, columns, indptr), (n, len(solution))) @ solution
-        sizes = np.array([np.abs(vector).max(initial=0.0) for vector in (product - self._trial, solution)])
-        sizes[np.isnan(sizes)] = np.inf
-        self._collective.combine(sizes, MPI.MAX)
-        return float(sizes[0] / sizes[1]) if 0 < sizes[1] < np.inf else np.inf
+        largest = (float(np.abs(vector).max(initial=0.0)) for vector in (product - self._trial, solution))
+        misfit, size = self._collective.maxima(*largest)
+        return misfit / size if 0 < size < np.inf else np.inf

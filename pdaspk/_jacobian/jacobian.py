@@ -48,7 +48,7 @@ class Jacobian(StoredMatrix):
         self.is_stored = False  # The last `evaluate` worked.
         self._has_warned = self._has_warned_of_colors = False
         self._complete, self._completed_version = StoredMatrix(system), -1
-        self.reset()
+        Jacobian.reset(self)  # A subclass's own might make another Jacobian forget its pattern.
 
     def reset(self) -> None:
         """Behave from now on as a new Jacobian would."""

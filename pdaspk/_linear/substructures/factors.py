@@ -7,10 +7,9 @@ import numpy as np
 
 from ..._checks import Array, Indices
 from ..._jacobian.patterns import Pattern
-from ..._layout.halo import Fetcher
 from ..._layout.vectors import noise
 from ..._model.system import System
-from ..._parallel.runtime import MPI
+from ..._parallel.runtime import MPI, PETSc
 from .. import costs
 from ..factors import LARGEST_BACKWARD_ERROR
 from ..interface import Factors
@@ -63,7 +62,9 @@ def substructures_of(system: System, rows: Pattern, nonzeros: float) -> Substruc
 def _users(system: System, ghosts: Indices) -> Indices:
     """Collective. For each owned unknown, how many other ranks have it among their `ghosts`."""
     space, owners = system.space, system.space.owners(ghosts)
-    forest = Fetcher(system.resources, space.n, owners, ghosts - space.offsets[owners]).forest
+    remote = np.stack([owners, ghosts - space.offsets[owners]], axis=1).astype(PETSc.IntType)
+    forest = PETSc.SF().create(system.collective.comm)
+    forest.setGraph(space.n, None, remote.ravel())
     ones, users = np.ones(len(ghosts)), np.zeros(space.n)
     forest.reduceBegin(MPI.DOUBLE, ones, users, MPI.SUM)
     forest.reduceEnd(MPI.DOUBLE, ones, users, MPI.SUM)

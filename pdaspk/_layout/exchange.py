@@ -3,11 +3,14 @@
 MPI's persistent requests need one wait for that, where PETSc's star forests take two.
 """
 
+from collections.abc import Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._checks import Array, Indices
+from .._checks import Array, Indices, Mask
+from .._parallel.actions import Action, action
 from .._parallel.lifetime import Resources
 from .._parallel.runtime import MPI
 
@@ -56,17 +59,15 @@ class Exchange:
         """As a PETSc object's, for `Resources`: whether there is anything to destroy."""
         return bool(self._requests)
 
-    def start(self, source: Array) -> None:
-        """`source` is contiguous, and may change before `finish`."""
-        source.take(self._sources, out=self._outbox, mode="clip")  # The default mode goes through a copy.
-        if self._requests:
-            MPI.Prequest.Startall(self._requests)
+    def starting(self, source: Array) -> list[Action]:
+        """`source` is contiguous, and may change as soon as these have run."""
+        packing = _pack(source.reshape(-1), self._sources, self._outbox)
+        return [packing, partial(MPI.Prequest.Startall, self._requests)] if self._requests else [packing]
 
-    def finish(self, target: Array) -> None:
+    def finishing(self, target: Array) -> list[Action]:
         """`target` is contiguous."""
-        if self._requests:
-            MPI.Request.Waitall(self._requests)
-        target.ravel()[self._targets] = self._inbox
+        unpacking = _unpack(self._inbox, self._targets, target.reshape(-1))
+        return [partial(MPI.Request.Waitall, self._requests), unpacking] if self._requests else [unpacking]
 
     def destroy(self) -> None:
         while self._requests:
@@ -79,3 +80,19 @@ def _pieces(buffer: Array, ranks: Indices) -> list[tuple[int, Array]]:
     return [
         (int(peer), buffer[end - count : end]) for peer, count, end in zip(peers, counts, ends, strict=True)
     ]
+
+
+@action
+def _pack(is_kept: Mask, source: Array, positions: Indices, outbox: Array) -> Iterator[None]:
+    while is_kept[0]:
+        for i in range(len(outbox)):
+            outbox[i] = source[np.uint64(positions[i])]
+        yield
+
+
+@action
+def _unpack(is_kept: Mask, inbox: Array, positions: Indices, target: Array) -> Iterator[None]:
+    while is_kept[0]:
+        for i in range(len(inbox)):
+            target[np.uint64(positions[i])] = inbox[i]
+        yield

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._checks import Array, Indices
+from .._parallel.actions import Action, run
 from .._parallel.lifetime import Resources
 from .._parallel.runtime import MPI, PETSc
 from .exchange import Exchange, Route
@@ -42,12 +43,18 @@ class Halo:
         routes = Route(readers, owned_positions[wanted]), Route(owners, ghost_positions)
         sent, received = (route.in_layers(np.arange(layers), n_local) for route in routes)
         self._exchange = exchange = Exchange(resources, sent, received, np.float64)
+        self._local: Array | None = None
+        self._actions: list[Action] = []
         self.messages, self.entries = exchange.messages, exchange.entries
 
     def fill(self, local: Array) -> None:
         """Collective."""
-        self._exchange.start(local)
-        self._exchange.finish(local)
+        if local is not self._local:
+            self._local, self._actions = (
+                local,
+                self._exchange.starting(local) + self._exchange.finishing(local),
+            )
+        run(self._actions)
 
 
 def _ask(comm: MPI.Comm, owners: Indices, entries: Indices) -> tuple[Indices, Indices]:

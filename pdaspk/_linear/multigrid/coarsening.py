@@ -4,6 +4,7 @@ import numpy as np
 
 from ..._checks import Array, Indices
 from ..._model.system import System
+from ..._parallel.actions import Action
 from . import kernels
 from .agglomeration import group_boxes, traffic
 from .cells import Axis, box_at, last_axes
@@ -42,30 +43,21 @@ class Coarsening:
             [np.zeros((4, 0), np.int64), *(self._inlet(a, side) for a, side, _ in fine.faces)]
         )
 
-    def activate(self, fields: Indices) -> None:
-        self.coarse.activate(fields)
-        if self._gather and self._scatter:
-            self._gather.select(fields)
-            self._scatter.select(fields)
-
-    def restrict(self) -> None:
+    def restriction(self) -> list[Action]:
         """Make the fine residual the coarse right side. The fine halo, at zero so far, is fetched meanwhile."""
         fine, fields = self.fine, self.coarse.active
-        if fine.faces:
-            fine.halo.start(fine.x)
         operator = fine.box.strides, fine.links, fine.own
-        kernels.restrict(fields, *operator, fine.b, fine.x, fine.spare, *self._transfer, self._b)
+        inside = kernels.restrict(fields, *operator, fine.b, fine.x, fine.spare, *self._transfer, self._b)
+        actions = fine.halo.moving(fields, fine.x, fine.x, meanwhile=[inside])
         if fine.faces:
-            fine.halo.finish(fine.x)
-            kernels.add_inflow(fields, self._inlets, fine.links, fine.x, self._b)
-        if self._gather:
-            self._gather.move(self._b, self.coarse.b)
+            actions.append(kernels.add_inflow(fields, self._inlets, fine.links, fine.x, self._b))
+        return actions + (self._gather.moving(fields, self._b, self.coarse.b) if self._gather else [])
 
-    def prolong(self) -> None:
+    def prolongation(self) -> list[Action]:
         """Add the coarse solution to the fine one."""
-        if self._scatter:
-            self._scatter.move(self.coarse.x, self._x)
-        kernels.prolong(self.coarse.active, *self._transfer, self.fine.x, self._x)
+        fields = self.coarse.active
+        actions = self._scatter.moving(fields, self.coarse.x, self._x) if self._scatter else []
+        return [*actions, kernels.prolong(fields, *self._transfer, self.fine.x, self._x)]
 
     def total(self, values: Array) -> Array:
         """Sum arrays like the fine `x` over each coarse cell."""

@@ -11,6 +11,7 @@ import numpy as np
 
 from ..._checks import Array
 from ..._model.system import System
+from ..._parallel.actions import Action, run
 from ..._parallel.runtime import MPI
 from . import kernels
 from .cells import Axis
@@ -34,7 +35,8 @@ class Multigrid:
         self.finest = Level(system, axes, np.arange(math.prod(boxes.counts)).reshape(boxes.counts))
         self._separate, self._merge = kernels.field_movers(self.finest.fields)
         self._coarsenings: list[Coarsening] = []
-        self._descent: list[Coarsening] = []  # those that a cycle goes through on this rank
+        self._cycle: list[Action] = []  # this rank's part
+        self._is_active = np.zeros(0, dtype=bool)  # by level and field, when that was planned
 
     def set_transport(self, links: Array, row_sums: Array) -> None:
         """Take -T as `read_stencil` does. `row_sums` may include D, if that is smooth."""
@@ -82,44 +84,35 @@ class Multigrid:
     def solve(self, r: Array, z: Array) -> Array:
         """gain (D - T)^-1 r in the covered rows, and r in the others. Returns `z`, or `r` if no row is covered."""
         finest = self.finest
-        if not len(finest.active) or finest.box.is_empty:
+        if not self._cycle:
             return r
         rows = finest.active, finest.box.row_starts, finest.box.lengths[-1]
         self._separate(*rows, self._scale, r, finest.b)
-        self._cycle()
+        run(self._cycle)
         self._merge(*rows, self._gain, finest.x, r, z)
         return z
 
     def reset(self) -> None:
-        self._descent = []
+        self._cycle, self._is_active = [], np.zeros(0, dtype=bool)
         while self._coarsenings:
             self._coarsenings.pop().destroy()
 
     def _activate(self, shares: Array) -> None:
-        is_active = shares[0] > _NEEDS_SOLVE
-        self.finest.activate(np.flatnonzero(is_active))
-        self._descent = []
-        for coarsening, share in zip(self._coarsenings, shares, strict=False):
-            is_active &= share > _NEEDS_COARSER
-            if not is_active.any() or coarsening.fine.box.is_empty:
-                break
-            coarsening.activate(np.flatnonzero(is_active))
-            self._descent.append(coarsening)
+        """Choose each level's fields, and plan the cycle again if they have changed."""
+        is_active = np.logical_and.accumulate([shares[0] > _NEEDS_SOLVE, *(shares[:-1] > _NEEDS_COARSER)])
+        levels = [self.finest, *(coarsening.coarse for coarsening in self._coarsenings)]
+        for level, fields in zip(levels, is_active, strict=True):
+            level.activate(np.flatnonzero(fields))
+        if not np.array_equal(is_active, self._is_active):
+            self._is_active, self._cycle = is_active, self._plan(self.finest, 0)
 
-    def _cycle(self) -> None:
-        level = self.finest
-        level.smooth(is_from_zero=True)
-        for coarsening in self._descent:
-            coarsening.restrict()
-            level = coarsening.coarse
-            level.smooth(is_from_zero=True)
-        level.halo.move(level.x, level.x)
-        level.smooth(is_from_zero=False)
-        for coarsening in reversed(self._descent):
-            coarsening.prolong()
-            level = coarsening.fine
-            level.halo.move(level.x, level.x)
-            level.smooth(is_from_zero=False)
+    def _plan(self, level: Level, depth: int) -> list[Action]:
+        if level.box.is_empty or not len(level.active):
+            return []
+        correction = []
+        if depth < len(self._coarsenings) and len((down := self._coarsenings[depth]).coarse.active):
+            correction = down.restriction() + self._plan(down.coarse, depth + 1) + down.prolongation()
+        return level.smoothing(is_from_zero=True) + correction + level.smoothing(is_from_zero=False)
 
     def _shaped(self, by_field: Array) -> Array:
         return by_field.reshape((-1,) + (1,) * len(self.finest.axes))

@@ -4,17 +4,20 @@ Row i of the operator is own[i] x[i] + the sum over neighbours k of links[k, i] 
 single precision cannot lose a small `own` beside large links.
 """
 
+from collections.abc import Iterator
 from functools import cache
 from typing import Any
 
 import numpy as np
 
-from ..._checks import Array, Indices
+from ..._checks import Array, Indices, Mask
+from ..._parallel.actions import action
 from ..._parallel.jit import inlined, kernel
 
 
-@kernel
+@action
 def smooth(
+    is_kept: Mask,
     fields: Indices,
     strides: tuple[int, ...],
     links: Array,
@@ -24,25 +27,28 @@ def smooth(
     x: Array,
     spare: Array,
     is_from_zero: bool,
-) -> None:
+) -> Iterator[None]:
     """Two Jacobi sweeps, by field so that it stays in the cache. The halo has no gain, and keeps its values."""
-    first, last = np.uint64(strides[0]), np.uint64(len(spare) - strides[0])
-    for f in fields:
-        a, s, right_side = links[f], own[f], b[f]
-        for sweep in range(2):
-            gain, old, new = gains[f, sweep], spare if sweep else x[f], x[f] if sweep else spare
-            if is_from_zero and not sweep:
-                for j in range(len(new)):
-                    new[j] = gain[j] * right_side[j]
-                continue
-            for i in range(first):
-                new[i], new[last + i] = old[i], old[last + i]
-            for i in range(first, last):
-                new[i] = old[i] + gain[i] * _residual(strides, a, s, right_side, old, i)
+    while is_kept[0]:
+        first, last = np.uint64(strides[0]), np.uint64(len(spare) - strides[0])
+        for f in fields:
+            a, s, right_side = links[f], own[f], b[f]
+            for sweep in range(2):
+                gain, old, new = gains[f, sweep], spare if sweep else x[f], x[f] if sweep else spare
+                if is_from_zero and not sweep:
+                    for j in range(len(new)):
+                        new[j] = gain[j] * right_side[j]
+                    continue
+                for i in range(first):
+                    new[i], new[last + i] = old[i], old[last + i]
+                for i in range(first, last):
+                    new[i] = old[i] + gain[i] * _residual(strides, a, s, right_side, old, i)
+        yield
 
 
-@kernel
+@action
 def restrict(
+    is_kept: Mask,
     fields: Indices,
     strides: tuple[int, ...],
     links: Array,
@@ -54,21 +60,27 @@ def restrict(
     run: int,
     is_paired: bool,
     coarse: Array,
-) -> None:
+) -> Iterator[None]:
     """Sum the residual over each coarse cell. `rows` has the position of each fine row, and of its coarse one."""
-    for f in fields:
-        a, s, right_side, solution = links[f], own[f], b[f], x[f]
-        for i in range(np.uint64(strides[0]), np.uint64(len(spare) - strides[0])):
-            spare[i] = _residual(strides, a, s, right_side, solution, i)
-        _sum_cells(rows, run, is_paired, spare, coarse[f])
+    while is_kept[0]:
+        for f in fields:
+            a, s, right_side, solution = links[f], own[f], b[f], x[f]
+            for i in range(np.uint64(strides[0]), np.uint64(len(spare) - strides[0])):
+                spare[i] = _residual(strides, a, s, right_side, solution, i)
+            _sum_cells(rows, run, is_paired, spare, coarse[f])
+        yield
 
 
-@kernel
-def add_inflow(fields: Indices, inlets: Indices, links: Array, x: Array, coarse: Array) -> None:
+@action
+def add_inflow(
+    is_kept: Mask, fields: Indices, inlets: Indices, links: Array, x: Array, coarse: Array
+) -> Iterator[None]:
     """Add the halo's part of the restricted residual."""
-    for f in fields:
-        for i in range(inlets.shape[1]):
-            coarse[f, inlets[3, i]] += links[f, inlets[0, i], inlets[1, i]] * x[f, inlets[2, i]]
+    while is_kept[0]:
+        for f in fields:
+            for i in range(inlets.shape[1]):
+                coarse[f, inlets[3, i]] += links[f, inlets[0, i], inlets[1, i]] * x[f, inlets[2, i]]
+        yield
 
 
 @kernel
@@ -106,22 +118,26 @@ def _sum_cells(rows: Indices, run: int, is_paired: bool, fine: Array, coarse: Ar
                 target[i] += source[i]
 
 
-@kernel
-def prolong(fields: Indices, rows: Indices, run: int, is_paired: bool, fine: Array, coarse: Array) -> None:
+@action
+def prolong(
+    is_kept: Mask, fields: Indices, rows: Indices, run: int, is_paired: bool, fine: Array, coarse: Array
+) -> Iterator[None]:
     """Add each aggregate's value to its members."""
-    for f in fields:
-        for row in range(rows.shape[1]):
-            target, source = fine[f, rows[0, row] :], coarse[f, rows[1, row] :]
-            if is_paired:
-                for i in range(run // 2):
-                    value = source[i]
-                    target[2 * i] += value
-                    target[2 * i + 1] += value
-                if run % 2:
-                    target[run - 1] += source[run // 2]
-            else:
-                for i in range(run):
-                    target[i] += source[i]
+    while is_kept[0]:
+        for f in fields:
+            for row in range(rows.shape[1]):
+                target, source = fine[f, rows[0, row] :], coarse[f, rows[1, row] :]
+                if is_paired:
+                    for i in range(run // 2):
+                        value = source[i]
+                        target[2 * i] += value
+                        target[2 * i + 1] += value
+                    if run % 2:
+                        target[run - 1] += source[run // 2]
+                else:
+                    for i in range(run):
+                        target[i] += source[i]
+        yield
 
 
 @cache

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..._checks import Array, Indices
 from ..._model.system import System
+from ..._parallel.actions import Action
 from . import kernels
 from .cells import Axis, box_at
 from .traffic import Traffic
@@ -62,7 +63,6 @@ class Level:
         Otherwise it would diverge where such links are most of a row.
         """
         self.active = fields
-        self.halo.select(fields)
         if len(fields):
             highest = 1 - 1 / len(self.axes)  # The lowest is -1.
             middle, spread = 1 - (highest - 1) / 2, (highest + 1) / 2 * math.cos(math.pi / 4)
@@ -75,10 +75,11 @@ class Level:
                 diagonals[:, 1, rim] += 2 * spread * self.links[fields[:, None], 2 * axis + side, rim]
             self.gains[fields] = np.divide(1, diagonals, out=np.zeros_like(diagonals), where=diagonals > 0)
 
-    def smooth(self, is_from_zero: bool) -> None:
-        """Two sweeps. They keep the halo as it is, or start with it at zero."""
+    def smoothing(self, is_from_zero: bool) -> list[Action]:
+        """Two sweeps: from zero, halo included, or else after fetching the halo."""
         operator = self.box.strides, self.links, self.own
-        kernels.smooth(self.active, *operator, self.gains, self.b, self.x, self.spare, is_from_zero)
+        sweeps = kernels.smooth(self.active, *operator, self.gains, self.b, self.x, self.spare, is_from_zero)
+        return [sweeps] if is_from_zero else [*self.halo.moving(self.active, self.x, self.x), sweeps]
 
     def face(self, axis: int, side: int, beyond: int = 0) -> list[Indices]:
         """The places of the box's last cells on the lower (0) or upper (1) side, or of those so far beyond."""

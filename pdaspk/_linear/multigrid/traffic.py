@@ -1,5 +1,7 @@
 """Multigrid's messages: they carry only the fields that are being solved."""
 
+from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -7,6 +9,7 @@ import numpy as np
 from ..._checks import Array, Indices
 from ..._layout.exchange import Exchange, Route
 from ..._model.system import System
+from ..._parallel.actions import Action, run
 
 Pieces = list[tuple[int, Indices]]  # ranks, each with positions in one field's array
 
@@ -14,62 +17,46 @@ Pieces = list[tuple[int, Indices]]  # ranks, each with positions in one field's 
 class Traffic:
     """From arrays (field, position) with `sizes[0]` positions, to others with `sizes[1]`.
 
-    A method that moves values is collective, among the ranks that the pieces name.
+    Moving values is collective, among the ranks that the pieces name.
     """
 
     def __init__(
         self, system: System, sent: Pieces, received: Pieces, sizes: tuple[int, int], dtype: Any
     ) -> None:
         self._system, self._sizes, self._dtype = system, sizes, dtype
-        self._routes = _route(sent), _route(received)
-        self.is_needed = bool(sent or received)
-        self._fields = np.zeros(0, dtype=np.int64)
-        self._selected = self._exchange(self._fields)
-        self._whole: dict[int, Exchange] = {}
+        self._routes = (_route(sent), _route(received)) if sent or received else ()
+        self._exchanges: dict[tuple[int, ...], Exchange] = {}
 
-    def select(self, fields: Indices) -> None:
-        """For `start` and `finish`."""
-        if self.is_needed and not np.array_equal(fields, self._fields):
-            self._selected.destroy()
-            self._fields, self._selected = fields, self._exchange(fields)
-
-    def start(self, source: Array) -> None:
-        self._selected.start(source)
-
-    def finish(self, target: Array) -> None:
-        self._finish(self._selected, target)
-
-    def move(self, source: Array, target: Array) -> None:
-        """Only the selected fields."""
-        if self.is_needed:
-            self._selected.start(source)
-            self._finish(self._selected, target)
+    def moving(
+        self, fields: Indices, source: Array, target: Array, meanwhile: Sequence[Action] = ()
+    ) -> list[Action]:
+        """The actions `meanwhile` run while the messages travel."""
+        if not self._routes:
+            return [*meanwhile]
+        if (key := tuple(fields.tolist())) not in self._exchanges:
+            sent, received = map(Route.in_layers, self._routes, (fields, fields), self._sizes)
+            self._exchanges[key] = Exchange(self._system.resources, sent, received, self._dtype)
+        exchange = self._exchanges[key]
+        finish = partial(_finish, self._system, exchange, exchange.finishing(target), target.itemsize)
+        return [*exchange.starting(source), *meanwhile, finish]
 
     def move_all(self, source: Array, target: Array) -> None:
         """The arrays may have any leading axes."""
-        if self.is_needed:
-            layers = source.size // self._sizes[0]
-            if layers not in self._whole:
-                self._whole[layers] = self._exchange(np.arange(layers))
-            self._whole[layers].start(source)
-            self._finish(self._whole[layers], target)
+        run(self.moving(np.arange(source.size // self._sizes[0]), source, target))
 
     def destroy(self) -> None:
-        for exchange in (self._selected, *self._whole.values()):
-            exchange.destroy()
+        while self._exchanges:
+            self._exchanges.popitem()[1].destroy()
 
-    def _exchange(self, layers: Indices) -> Exchange:
-        sent, received = map(Route.in_layers, self._routes, (layers, layers), self._sizes)
-        return Exchange(self._system.resources, sent, received, self._dtype)
 
-    def _finish(self, exchange: Exchange, target: Array) -> None:
-        clock, stats = self._system.clock, self._system.stats
-        left = clock.switch("halo")
-        exchange.finish(target)
-        clock.switch(left)
-        stats.halo_exchanges += 1
-        stats.halo_messages += exchange.messages
-        stats.halo_bytes += exchange.entries * target.itemsize
+def _finish(system: System, exchange: Exchange, actions: list[Action], itemsize: int) -> None:
+    clock, stats = system.clock, system.stats
+    left = clock.switch("halo")
+    run(actions)
+    clock.switch(left)
+    stats.halo_exchanges += 1
+    stats.halo_messages += exchange.messages
+    stats.halo_bytes += exchange.entries * itemsize
 
 
 def _route(pieces: Pieces) -> Route:

@@ -26,7 +26,7 @@ class Interior(Jacobian):
 
     def __init__(self, system: System, whole: Jacobian) -> None:
         self.whole = whole
-        self._source: tuple[Pattern, Indices] | None = None  # the whole's pattern and border, as last read
+        self._source: int | None = None  # the version of the whole's pattern, as last read
         self._anchors = np.zeros(0, dtype=np.int64)
         super().__init__(system)
 
@@ -67,22 +67,21 @@ class Interior(Jacobian):
         if is_new:
             self._anchors, self._source = anchors, None
         self._shift = None
-        self._read_whole()
+        self._read_whole(keeps_shift=False)
         return is_new
 
     def row_sizes(self, weights: Array) -> Array:
         return self.whole.row_sizes(weights)
 
-    def _read_whole(self) -> None:
-        rows, border, source = self.whole.rows, self.whole.border, self._source
-        is_known = source is not None and source[0].equals(rows.pattern) and np.array_equal(source[1], border)
-        if not self._collective.all(is_known):
+    def _read_whole(self, keeps_shift: bool = True) -> None:
+        rows, is_known = self.whole.rows, self._source == self.whole.pattern_version
+        if not is_known:
             self._choose_border(rows.pattern)
-            self._source = rows.pattern, border
+            self._source = self.whole.pattern_version
         if self.border.size:
             self._border_columns = SparseRows(self._outer, rows.values[self._is_outer])
             rows = SparseRows(self._inner, rows.values[self._is_inner])
-        self.store(rows)
+        self.store(rows, keeps_pattern=is_known and keeps_shift)
 
     def _choose_border(self, pattern: Pattern) -> None:
         system, space = self._system, self._space

@@ -113,7 +113,7 @@ class Jacobian(StoredMatrix):
         if not self._collective.all(has_places):
             return False
         values[places] += change[rows[places]]
-        self.store(self._short)
+        self.store(self._short, keeps_pattern=True)
         if self.border.size:
             self._point = replace(self._point, cj=cj)
         return True
@@ -173,9 +173,10 @@ class Jacobian(StoredMatrix):
         if self._differenced.colors > _MANY_COLORS:
             self._warn_of_colors()
         extrapolates = self._is_in_trouble or self._space.size <= _SIZE_TO_EXTRAPOLATE
-        worked = self._differenced.evaluate(point, enlarged, extrapolates)
+        differenced = self._differenced
+        worked = differenced.evaluate(point, enlarged, extrapolates)
         if worked:
-            self.store(self._differenced.rows)
+            self.store(differenced.rows, keeps_pattern=differenced.rows is differenced.colored_rows)
         return worked
 
     def _check(self, point: Linearization, enlarged: bool) -> bool:

@@ -34,6 +34,7 @@ class StoredMatrix:
         self.long_rows = np.zeros(self._space.n, dtype=bool)
         self.border = self.pins = np.zeros(0, dtype=np.int64)
         self.version = 0  # It changes with `rows`.
+        self.pattern_version = 0  # It changes on all ranks with any rank's pattern, and with the border.
         self._shift: tuple[Indices, Indices, Array] | None = None  # rows, positions and values
         self._assembly: Assembly | None = None
         self._petsc: tuple[Assembly, PetscMatrix] | None = None
@@ -92,11 +93,11 @@ class StoredMatrix:
         return _product(*self._short.pattern, np.abs(self._short.values), self._system.local[0])[0]
 
     def _set_border(self, long_rows: Mask) -> None:
-        self.long_rows = long_rows
+        self.long_rows, self.pattern_version = long_rows, self.pattern_version + 1
         self.border = self.pins = indices_of(self._system, long_rows)
 
-    def store(self, short: SparseRows) -> None:
-        """`short` has no entries in the long rows."""
+    def store(self, short: SparseRows, keeps_pattern: bool = False) -> None:
+        """`short` has no entries in the long rows. If all ranks know that only values are new, they need not ask."""
         rows = self._short = short
         if self.border.size:
             mine = np.flatnonzero(self.long_rows)
@@ -104,8 +105,8 @@ class StoredMatrix:
             rows = rows.plus(mine, self._positions_of(pins), np.ones(len(mine)))
         if self._shift is not None:
             rows = rows.plus(*self._shift)
-        if self._collective.any(not rows.pattern.equals(self.rows.pattern)):
-            self._assembly = None
+        if not keeps_pattern and self._collective.any(not rows.pattern.equals(self.rows.pattern)):
+            self._assembly, self.pattern_version = None, self.pattern_version + 1
         self.rows, self.version = rows, self.version + 1
 
     @cached_property

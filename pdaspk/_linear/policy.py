@@ -146,13 +146,15 @@ class AutomaticSolver(LinearSolver):
 
     def _reconsider(self, point: Linearization) -> None:
         collective, ledger = self._system.collective, self._ledger
-        if self._is_guess and collective.any(self._is_change_due()):
+        if not collective.any(self._is_change_due()):
+            return
+        if self._is_guess:
             guess = self._tariff.usual_direct(self._price)
             self._analyse()
             ledger.reprice(self._tariff.usual_direct(self._price) - guess)
             self._update_costs()
-        if not collective.any(self._is_change_due()):
-            return
+            if not collective.any(self._is_change_due()):
+                return
         old = self._chosen.description
         if self.is_direct:
             cause = "the factorisations had cost more than GMRES promised to"

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._checks import Array, Mask
 from .._control.rules import ROUNDOFF
+from .._jacobian.assembly import count_readers
 from .._jacobian.colored import ColoredDifferences
 from .._jacobian.detection import detect
 from .._jacobian.differences import FiniteDifferences
@@ -137,12 +138,8 @@ def _columns_used(at: FiniteDifferences, rows: Mask, sizes: Array) -> Mask:
         return sizes != 0
     seen = np.zeros(space.n_local, dtype=bool)
     seen[pattern.positions] = True
-    indices = colored.indices[seen]
+    used, ghosts = seen[space.owned_positions()], space.ghost_indices[seen[space.ghost_positions]]
     if space.distributed:  # A ghost's owner must hear of it.
-        owners = space.owners(indices)
-        indices = indices[np.argsort(owners, kind="stable")]
-        pieces = np.split(indices, np.cumsum(np.bincount(owners, minlength=at.collective.size))[:-1])
-        indices = np.concatenate(at.collective.comm.alltoall(pieces))
-    used = np.zeros(space.n, dtype=bool)
-    used[indices - space.offset] = True
-    return used & (sizes != 0)
+        used |= count_readers(system, ghosts) > 0
+    columns: Mask = used & (sizes != 0)
+    return columns

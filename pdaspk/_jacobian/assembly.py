@@ -6,7 +6,7 @@ from .._checks import Array, Indices
 from .._layout.space import Space
 from .._model.system import System
 from .._parallel.jit import kernel
-from .._parallel.runtime import PETSc
+from .._parallel.runtime import MPI, PETSc
 from .patterns import Pattern
 
 _SMALLEST_ROW = 1e-300  # Derived: below this, a row's scale would come close to overflow.
@@ -52,6 +52,19 @@ def equilibrate(indptr: Indices, slots: Indices, values: Array, scales: Array, s
         for k in range(indptr[i], indptr[i + 1]):
             summed[slots[k]] += scales[i] * values[k]
     return regular
+
+
+def count_readers(system: System, indices: Indices) -> Indices:
+    """Collective. For each owned unknown, how often it is among the ranks' `indices`."""
+    space, owners = system.space, system.space.owners(indices)
+    remote = np.stack([owners, indices - space.offsets[owners]], axis=1).astype(PETSc.IntType)
+    forest = PETSc.SF().create(system.vector_comm)
+    forest.setGraph(space.n, None, remote.ravel())
+    ones, readers = np.ones(len(indices)), np.zeros(space.n)
+    forest.reduceBegin(MPI.DOUBLE, ones, readers, MPI.SUM)
+    forest.reduceEnd(MPI.DOUBLE, ones, readers, MPI.SUM)
+    forest.destroy()
+    return readers.astype(np.int64)
 
 
 class PetscMatrix:

@@ -141,9 +141,9 @@ class ColoredDifferences:
         if len(cuts) > 2:
             self._gather(plan.changes, plan.entry_starts[cuts])
 
-    def responses(self, groups: Indices) -> NDArray[np.uint8]:
-        """Collective. A bit for each group of positions and each row: whether the row responds."""
-        count = self.most(groups.max(initial=-1) + 1)
+    def responses(self, groups: Indices, count: int = 0) -> NDArray[np.uint8]:
+        """Collective. A bit for each of the `count` groups of positions and each row: whether the row responds."""
+        count = count or self.most(groups.max(initial=-1) + 1)
         bits = np.empty((count, -(-self.space.n // 8)), dtype=np.uint8)
         cuts = self._share_out(count)
         for group in self._calls(*_sort_into(groups, count), cuts):

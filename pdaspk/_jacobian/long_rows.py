@@ -50,7 +50,14 @@ def standing_out(system: System, lengths: Indices | Array, overhead: float = CAL
 def indices_of(system: System, marked: Mask) -> Indices:
     """Collective. The indices of the few unknowns that the ranks have marked among their own, in order."""
     indices = np.flatnonzero(marked) + system.space.offset
-    return np.concatenate(system.collective.comm.allgather(indices)) if system.space.distributed else indices
+    comm = system.vector_comm
+    if comm.size == 1 or not system.collective.any(indices.size):
+        return indices
+    counts = np.empty(comm.size, dtype=np.int64)
+    comm.Allgather(np.array(len(indices), dtype=np.int64), counts)
+    gathered = np.empty(counts.sum(), dtype=np.int64)
+    comm.Allgatherv(indices, [gathered, counts])
+    return gathered
 
 
 def entries_at(system: System, vectors: Array, indices: Indices) -> Array:

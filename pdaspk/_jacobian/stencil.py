@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._checks import Indices, Mask
+from .._parallel.runtime import MPI
 from .colored import ColoredDifferences
 from .coloring import color
 from .patterns import Pattern, entry_limit
@@ -51,22 +52,26 @@ class Stencil:
         Each call moves one field at points a stencil's width apart, so a row that changes has one suspect.
         """
         colored, period = self._colored, 2 * self._halo + 1
-        every = np.arange(self._fields)
-        # The field that each field's equation is asked about. Separate fields can all move at once.
-        suspects = [every] if colored.transport else np.repeat(every[:, None], len(every), axis=1)
+        every, asked = np.arange(self._fields), np.packbits(~skipped, bitorder="little")
+        count = 1 if colored.transport else self._fields  # of calls. Separate fields can all move at once.
+        found = np.zeros((count, len(self.offsets), self._fields), dtype=bool)
         for phase in self.offsets + self._halo:
-            lattice = tuple(slice(start, None, period) for start in phase)
-            for field in suspects:
-                moves: Any = np.zeros((*self._haloed, self._fields), dtype=bool)
-                moves[(*lattice, np.unique(field))] = True
-                changed = (colored.change(moves.ravel()) != 0) & ~skipped
-                changed = changed.reshape(*self._box, self._fields)
-                for o, starts in enumerate(((phase - self._halo - self.offsets) % period).tolist()):
-                    rows = changed[tuple(slice(start, None, period) for start in starts)]
-                    if rows.any():
-                        self.couplings[every, o, field] |= rows.reshape(-1, self._fields).any(axis=0)
+            groups = np.full((*self._haloed, self._fields), -1)
+            groups[tuple(slice(start, None, period) for start in phase)] = every % count
+            bits = colored.responses(groups.ravel(), count) & asked
+            changed = np.unpackbits(bits, axis=1, count=colored.space.n, bitorder="little").view(bool)
+            changed = changed.reshape(count, *self._box, self._fields)
+            for o, starts in enumerate(((phase - self._halo - self.offsets) % period).tolist()):
+                rows = changed[(slice(None), *(slice(start, None, period) for start in starts))]
+                for _ in self._box:
+                    rows = rows.any(axis=1)
+                found[:, o] |= rows
         if colored.collective.size > 1:
-            self.couplings = colored.collective.comm.allreduce(self.couplings, op=np.logical_or)
+            colored.collective.combine(found, MPI.LOR)
+        if colored.transport:
+            self.couplings[every, :, every] |= found[0].T
+        else:
+            self.couplings |= found.T
 
     def pattern(self) -> Pattern | None:
         """Collective. None if a rank cannot store its part."""

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._checks import Array, Indices
+from ..._checks import Array
+from ..._jacobian.assembly import count_readers
 from ..._jacobian.patterns import Pattern
 from ..._layout.vectors import noise
 from ..._model.system import System
-from ..._parallel.runtime import MPI, PETSc
 from .. import costs
 from ..factors import LARGEST_BACKWARD_ERROR
 from ..interface import Factors
@@ -38,7 +38,7 @@ def substructures_of(system: System, rows: Pattern, nonzeros: float) -> Substruc
     is_ghost = (columns < 0) | (columns >= space.n)
     ghosts, numbers = np.unique(rows.positions[is_ghost], return_inverse=True)
     columns[is_ghost] = space.n + numbers
-    users = _users(system, ghosts)
+    users = count_readers(system, ghosts)
     shared = np.flatnonzero(users)
     unknowns, balances = (
         np.append(space.offset + shared, ghosts),
@@ -57,19 +57,6 @@ def substructures_of(system: System, rows: Pattern, nonzeros: float) -> Substruc
     work = sum(count * height * width / 3 for height, width, count in fronts) / 2**3
     fill = Fill(*collective.total(interior.fill.entries + entries, interior.fill.work + work))
     return Substructures(interior, tree, price, fill)
-
-
-def _users(system: System, ghosts: Indices) -> Indices:
-    """Collective. For each owned unknown, how many other ranks have it among their `ghosts`."""
-    space, owners = system.space, system.space.owners(ghosts)
-    remote = np.stack([owners, ghosts - space.offsets[owners]], axis=1).astype(PETSc.IntType)
-    forest = PETSc.SF().create(system.collective.comm)
-    forest.setGraph(space.n, None, remote.ravel())
-    ones, users = np.ones(len(ghosts)), np.zeros(space.n)
-    forest.reduceBegin(MPI.DOUBLE, ones, users, MPI.SUM)
-    forest.reduceEnd(MPI.DOUBLE, ones, users, MPI.SUM)
-    forest.destroy()
-    return users.astype(np.int64)
 
 
 class SubstructureFactors(Factors):

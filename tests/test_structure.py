@@ -11,6 +11,9 @@ SOURCES = {str(path.relative_to(PACKAGE)): path.read_text() for path in sorted(P
 # The records that a module owns, by the names that it has for them.
 OWNED = {
     "_control/controller.py": {"state", "_state"},
+    "_control/newton.py": {"iteration"},
+    "_control/planning.py": {"state"},
+    "_integrator/glide.py": {"state", "iteration", "place"},
     "_control/order.py": {"state"},
     "_control/pace.py": {"state"},
     "_integrator/integrator.py": {"state"},

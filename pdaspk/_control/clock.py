@@ -9,11 +9,11 @@ def land(t: float, lag: float, h: float) -> tuple[float, float, float]:
     A step that can reach another float ends on one. Shorter ones divide the gap evenly, while t waits for them.
     """
     following = math.nextafter(t, math.copysign(math.inf, h))
-    if not lag and abs(h) >= abs(following - t):
+    if lag == 0 and abs(h) >= abs(following - t):
         end = t + h
         end = math.nextafter(end, t) if abs(end - t) > abs(h) else end
         return end, 0.0, end - t
-    h = math.copysign(2.0 ** (math.frexp(h)[1] - 1), h)
-    while math.fmod(lag, h):
+    h = math.copysign(math.ldexp(0.5, math.frexp(h)[1]), h)
+    while lag % h != 0:
         h /= 2
     return (following, 0.0, h) if lag + h == following - t else (t, lag + h, h)

@@ -4,12 +4,14 @@ The history is the modified divided differences phi[j] = psi[1] ... psi[j] y[t_n
 psi[j] = t_n - t_n-j. Tuples here start at psi[1], and those for kernels are padded to one length with zeros.
 """
 
+from collections.abc import MutableSequence, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
 HIGHEST_ORDER = 5  # Cited: DASSL's. The stability region at order 6 is too small.
 _PADDING = [0.0] * (HIGHEST_ORDER + 1)
 Floats = tuple[float, ...]
+Row = MutableSequence[float]
 
 
 @dataclass(slots=True)
@@ -25,11 +27,28 @@ class Coefficients:
 @lru_cache(maxsize=64)
 def coefficients(spans: Floats, h: float, order: int) -> Coefficients:
     """For a step of size `h`. At least `order` spans must be known."""
-    new_spans, value, slope, error = [h], [1.0], [0.0], [1.0]
+    rows = [_PADDING.copy(), _PADDING.copy(), _PADDING.copy(), _PADDING.copy()]
+    return coefficients_of(rows, order, *fill_coefficients(spans, h, order, *rows))
+
+
+def coefficients_of(rows: list[list[float]], order: int, error_constant: float, cj: float) -> Coefficients:
+    """From what `fill_coefficients` gives."""
+    spans, value, slope, error = rows
+    return Coefficients(
+        tuple(spans[: order + 1]), tuple(value), tuple(slope), error[: order + 1], error_constant, cj
+    )
+
+
+def fill_coefficients(
+    spans: Sequence[float], h: float, order: int, new_spans: Row, value: Row, slope: Row, error: Row
+) -> tuple[float, float]:
+    """Fill the four rows. Returns the error constant, and cj."""
+    new_spans[0], value[0], slope[0], error[0] = h, 1.0, 0.0, 1.0
     beta = sigma = ratio = ratios = 1.0
     gamma = harmonic = 0.0
     newest = h
-    for j, span in enumerate(spans[:order], 1):
+    for j in range(1, order + 1):
+        span = spans[j - 1]
         beta *= newest / span
         gamma += ratio / h
         harmonic += 1 / j
@@ -37,15 +56,10 @@ def coefficients(spans: Floats, h: float, order: int) -> Coefficients:
         ratio = h / newest
         ratios += ratio
         sigma *= j * ratio
-        new_spans.append(newest)
-        value.append(beta)
-        slope.append(gamma * beta)
-        error.append(sigma)
-    padding = _PADDING[order + 1 :]
-    constant = max(ratio, abs(ratios - harmonic))
-    return Coefficients(
-        tuple(new_spans), tuple(value + padding), tuple(slope + padding), error, constant, harmonic / h
-    )
+        new_spans[j], value[j], slope[j], error[j] = newest, beta, gamma * beta, sigma
+    for j in range(order + 1, HIGHEST_ORDER + 1):
+        value[j] = slope[j] = 0.0
+    return max(ratio, abs(ratios - harmonic)), harmonic / h
 
 
 def first_coefficients(h: float) -> Coefficients:

@@ -4,7 +4,7 @@ import math
 from enum import Enum, auto
 
 from .rules import NEWTON_TOLERANCE
-from .step_state import StepState
+from .step_state import Course, StepState
 
 # Tuned on tests/diagnostics and tests/answers. A stretch has this many steps. It is troubled if this share of them
 # failed first, and slow if it is no more than this much longer than the last one.
@@ -41,9 +41,9 @@ def doubts_rate(state: StepState, is_direct: bool) -> bool:
     return is_cycling(state) or state.stretch_steps % _RATE_LIFETIME == _RATE_LIFETIME - 1
 
 
-def newton_tolerance(state: StepState) -> float:
+def newton_tolerance(state: StepState, course: Course) -> float:
     """What Newton's method leaves can also hold the order down, with no failure to show for it."""
-    return NEWTON_TOLERANCE * (_STRICTER if is_idle(state) else 1.0)
+    return NEWTON_TOLERANCE * (_STRICTER if is_idle(state) else 1.0) * course.strictness
 
 
 def close_stretch(state: StepState, elapsed: float, may_end_early: bool) -> tuple[Pace, float]:

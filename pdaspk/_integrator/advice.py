@@ -31,6 +31,10 @@ class Advice:
             self._has_told_of_pace = True
             self.diagnosis().warn_of_creeping(self._stepper.steps_ahead)
 
+    def last_unchecked(self) -> int:
+        """Not collective. The number of the last step that may go without `on_pace`."""
+        return (self._system.stats.steps // _STEPS_BETWEEN_CHECKS + 1) * _STEPS_BETWEEN_CHECKS - 1
+
     def on_untested(self, step: Interpolant, began: float, target: float) -> None:
         """Unknowns that are left out of the error test are right at a step's ends, but nothing holds them between."""
         block, attempt, options = self._stepper.state, self._stepper.taken, self._options

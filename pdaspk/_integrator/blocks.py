@@ -74,11 +74,17 @@ class StateBlock(Block):
     def restart(self, t: float, y: Array, yp: Array) -> None:
         self.history.restart(t, y, yp)
 
+    def take_up(self, attempt: Attempt, is_first: bool) -> None:
+        """Make `point` that of the attempt. `is_first` says that it has had no update."""
+        planned = attempt.coefficients
+        self._order, self._value, self._is_first = attempt.order, planned.value, is_first
+        self.point = Linearization(
+            attempt.t, self._y, self._yp, planned.cj, self._residual, self._weights, attempt.h
+        )
+
     def predict(self, attempt: Attempt, norms: Norms) -> None:
         planned, tolerances = attempt.coefficients, self.tolerances
-        self._order, self._value, self._is_first = attempt.order, planned.value, True
-        t, h = attempt.t, attempt.h
-        self.point = Linearization(t, self._y, self._yp, planned.cj, self._residual, self._weights, h)
+        self.take_up(attempt, True)
         norms["iterate"] = kernels.predict(
             self.history.phi, attempt.order, planned.value, planned.slope,
             tolerances.rtol, tolerances.atol, self._y, self._yp, self._weights,

@@ -4,7 +4,6 @@ A probe costs a residual call, so not every step has one. The steps since the la
 cannot be taken back may come of them, and they are retracted if the next probe finds that errors could hide.
 """
 
-import copy
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -63,6 +62,10 @@ class Evidence:
         """Whether the next step must be probed."""
         return self._system.stats.steps + 1 >= self._due
 
+    def last_unprobed(self) -> int:
+        """The number of the last step that may go without."""
+        return self._due - 1
+
     def wants_last_iterate(self) -> bool:
         """Near another root, Newton's last update can cross over."""
         return self._probe.has_seen_reversal
@@ -73,7 +76,7 @@ class Evidence:
     def confirm(self, is_routine: bool) -> None:
         """Only a routine probe moves the next, so that outputs have no effect on the steps."""
         count = self._system.stats.steps
-        self._anchor = Anchor([block.history.last for block in self._blocks], copy.copy(self._control), count)
+        self._anchor = Anchor([block.history.last for block in self._blocks], self._control.copy(), count)
         if is_routine:
             self._trust += 1
             self._due = count + min(max(self._trust, 1), _LONGEST_INTERVAL)
@@ -85,7 +88,7 @@ class Evidence:
             block.history.restore(step)
         retracted, stats.steps = stats.steps - anchor.number, anchor.number
         stats.newton_failures += retracted
-        self._trust, self._due, self._control = min(self._trust, -retracted), 0, copy.copy(anchor.control)
+        self._trust, self._due, self._control = min(self._trust, -retracted), 0, anchor.control.copy()
         return self._control
 
     def set_up(self, point: Linearization, jacobian_suspect: bool) -> Cause | None:

@@ -72,6 +72,13 @@ class History:
         if self._constraints is not None:
             self._constraints.clip(self.phi[0])
 
+    def release(self) -> None:
+        """Before `phi` is changed from outside. `catch_up` follows."""
+        self._move_on(self.last.t, self.last.h, self.last.order, self.last.spans)
+
+    def catch_up(self, t: float, order: int, spans: Floats) -> None:
+        self.last = Interpolant(t, spans[0], order, spans, self.phi, self._constraints)
+
     def restore(self, step: Interpolant) -> None:
         if step is not self.last:
             self._move_on(step.t, step.h, step.order, step.spans)

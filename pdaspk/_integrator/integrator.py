@@ -24,6 +24,7 @@ from .advice import Advice
 from .allowance import Allowance
 from .blocks import Block, StateBlock
 from .first_step import first_step_size, first_step_with_multipliers
+from .glider import NO_LEEWAY, Leeway
 from .history import History
 from .locator import EventLocator
 from .options import Options
@@ -201,7 +202,7 @@ class Integrator:
                 self.restart(*self.history.last.at(state.horizon), state.halt)
                 if state.search and state.search.pending:
                     return
-            while not (self._take_step() and self._may_stand(target)):
+            while not (self._take_step(target) and self._may_stand(target)):
                 pass
             step, state.linear = self.history.last, ""
             state.horizon = step.t
@@ -211,9 +212,9 @@ class Integrator:
             preface(error, f"at t = {state.t:.10g}, with a step of {self.stepper.point.h:.3g}")
             raise
 
-    def _take_step(self) -> bool:
+    def _take_step(self, target: float) -> bool:
         """Says whether t has moved on."""
-        options, stepper = self.options, self.stepper
+        options, state, stepper = self.options, self.state, self.stepper
         if options.max_steps is not None and self.system.stats.steps >= options.max_steps:
             raise self._advice.diagnosis().too_many_steps(options.start, options.end, options.max_steps)
         if self._recovery.suspects_multipliers:
@@ -222,7 +223,12 @@ class Integrator:
             elif not self._find_overlooked_multipliers():
                 stepper.begin_again()
         is_first = not self.history.last.h
-        if cause := stepper.step():
+        try:
+            cause = stepper.step(self._leeway(target))
+        finally:
+            if stepper.glided_to is not None:
+                state.t = state.horizon = state.passed = stepper.glided_to
+        if cause:
             if stepper.is_confirmed:
                 self._recover(cause)
             else:
@@ -236,6 +242,15 @@ class Integrator:
                 self._recovery.weigh_algebraic_errors(self._starts.mass)
         self._advice.on_pace()
         return stepper.taken is not None and not stepper.taken.lag
+
+    def _leeway(self, target: float) -> Leeway:
+        """For steps that concern nobody."""
+        options, last = self.options, self._advice.last_unchecked()
+        for monitor in self.monitors:
+            if (until := monitor.idle_until()) is None:
+                return NO_LEEWAY
+            target = until if (target - until) * options.direction > 0 else target
+        return Leeway(last if options.max_steps is None else min(last, options.max_steps - 1), target)
 
     def _recover(self, cause: Cause) -> None:
         """Start afresh with other tolerances, or raise the error that explains the failure."""

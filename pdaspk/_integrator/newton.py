@@ -8,7 +8,7 @@ import numpy as np
 
 from .._checks import Array
 from .._control.causes import Cause
-from .._control.newton import ConvergenceTest, NewtonOutcome, NewtonPlan
+from .._control.newton import ConvergenceTest, Iteration, NewtonOutcome, NewtonPlan
 from .._control.rules import Norms
 from .._linear.interface import LinearSolver
 from .._model.system import Linearization, System
@@ -34,6 +34,10 @@ class NonlinearSystem(Protocol):
         """Subtract `update` from the iterate, and bring `norms` up to date."""
 
 
+def _is_finite(vector: Array) -> bool:
+    return np.count_nonzero(np.isfinite(vector)) == len(vector)  # Far quicker than all(), on a short one.
+
+
 class Newton(Generic[T]):
     """`conclude` runs on rank 0 in the last iteration's reduction, so what follows Newton needs none of its own."""
 
@@ -44,32 +48,47 @@ class Newton(Generic[T]):
         self._conclude, self._form = conclude, form
         self._test = ConvergenceTest(system.space.size, linear, system.rules.largest_peak)
 
-    def solve(self, equations: NonlinearSystem, plan: NewtonPlan) -> T:
-        """Collective. Returns rank 0's conclusion on all ranks."""
-        system, linear, update = self._system, self._linear, self._update
-        point, norms = equations.point, equations.norms
+    def prepare(self, equations: NonlinearSystem, plan: NewtonPlan) -> T | None:
+        """Collective. The first residual, and any set-up. It returns rank 0's conclusion if those fail."""
         self._test.begin(plan)
-        returned = equations.evaluate()
-        if plan.setup and (conclusion := self._set_up(equations, plan, returned)) is not None:
-            return conclusion
+        self._returned = equations.evaluate()
+        return self._set_up(equations, plan, self._returned) if plan.setup else None
+
+    def iterate(self, equations: NonlinearSystem) -> T:
+        """Collective. After `prepare`. Returns rank 0's conclusion on all ranks."""
+        return self._iterate(equations, self._returned, self._improve(equations))
+
+    def resume(self, equations: NonlinearSystem, iteration: Iteration) -> T:
+        """Collective. Go on from an update that was applied elsewhere, but not judged. A refusal has left NaN."""
+        self._test.resume(iteration)
+        return self._iterate(equations, True, True)
+
+    def _iterate(self, equations: NonlinearSystem, returned: bool, solved: bool) -> T:
+        system, norms, residual = self._system, equations.norms, equations.point.residual
         while True:
-            system.stats.newton += 1
-            solved = linear.solve(point, point.residual, update, 1.0)
-            if not solved:  # Other ranks may not know yet, and all must send the same norms.
-                update.fill(0.0)
-            equations.apply(update)
-            is_finite = (solved and norms["update"][0] < math.inf) or np.isfinite(point.residual).all()
-            flags = not (returned and is_finite), not solved, linear.is_stale
+            is_finite = (solved and norms["update"][0] < math.inf) or _is_finite(residual)
+            flags = not (returned and is_finite), not solved, self._linear.is_stale
             left = system.clock.switch("control")
             conclusion = system.collective.decide(norms, flags, self._after_iteration, self._form)
             system.clock.switch(left)
             if conclusion is not None:
                 return conclusion
             returned = equations.evaluate()
+            solved = self._improve(equations)
+
+    def _improve(self, equations: NonlinearSystem) -> bool:
+        """Apply an update, and say whether the linear solve worked."""
+        point, update = equations.point, self._update
+        self._system.stats.newton += 1
+        solved = self._linear.solve(point, point.residual, update, 1.0)
+        if not solved:  # Other ranks may not know yet, and all must send the same norms.
+            update.fill(0.0)
+        equations.apply(update)
+        return solved
 
     def _set_up(self, equations: NonlinearSystem, plan: NewtonPlan, returned: bool) -> T | None:
         collective = self._system.collective
-        refused = not returned or not np.isfinite(equations.point.residual).all()
+        refused = not returned or not _is_finite(equations.point.residual)
         *iterate, refusals = collective.total(*equations.norms["iterate"], flags=(refused,))
         cause = self._test.unfit_start(iterate, refusals) or equations.set_up(plan.jacobian_suspect)
         if cause is None:

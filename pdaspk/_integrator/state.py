@@ -62,6 +62,10 @@ class Monitor:
         """Whether anything would come of this step that cannot be taken back. If so, it is confirmed first."""
         return False
 
+    def idle_until(self) -> float | None:
+        """Not collective. A time before which it need not be told of steps, if there is one."""
+        return None
+
     def retracted(self, integrator: "Integrator", step: Interpolant) -> None:
         """The steps after `step` are void, and so is what was `reached` in them. No monitor needed them."""
 

@@ -15,6 +15,7 @@ from .._linear.interface import LinearSolver
 from .._model.system import Linearization, System
 from .blocks import Block, StateBlock
 from .evidence import Evidence
+from .glider import NO_LEEWAY, Glider, Leeway
 from .newton import Newton
 from .options import Options
 from .stalls import equations_hold, settle
@@ -51,8 +52,12 @@ class Stepper:
         self._controller = Controller(options.limits, system.rules, linear, sizes)
         self._newton = Newton(system, linear, self.state.update, self._controller.after_newton, _FORM)
         self._evidence = Evidence(system, linear, blocks) if system.rules.probe_steps else None
+        is_alone = system.collective.size == 1 and system.space.n_local == system.space.n
+        is_plain = is_alone and len(blocks) == 1 and options.constraints is None
+        self._glider = Glider(system, linear, self.state, self._controller) if is_plain else None
         self.attempt: Attempt | None = None  # the next one, if there can be one
         self.taken: Attempt | None = None  # the last that was accepted
+        self.glided_to: float | None = None  # where ordinary steps ended, if the last `step` began with any
         self.steps_ahead = 0.0  # If the last step showed that the run creeps: how many remain at this pace.
         self._obstacle: Cause | None = None
         self._residual_is = Residual.OUTDATED
@@ -80,18 +85,19 @@ class Stepper:
         """Not collective. Whether the last step is final."""
         return self._evidence is None or self._evidence.is_confirmed()
 
-    def step(self) -> Cause | None:
-        """Take one step, or return why none can be taken. Unless `is_confirmed`, the cure may be to `retract`."""
-        stats, evidence, is_new_time = self._system.stats, self._evidence, True
-        self._failures = 0
+    def step(self, leeway: Leeway = NO_LEEWAY) -> Cause | None:
+        """Take one step, or return why none can be taken. Unless `is_confirmed`, the cure may be to `retract`.
+
+        Within the `leeway`, any number of ordinary steps may come first.
+        """
+        stats, evidence = self._system.stats, self._evidence
+        self._failures, self.glided_to = 0, None
+        self._face_new_time()
         while self._obstacle is None:
-            attempt = self.attempt
+            if (verdict := self._try(leeway)) is None:
+                continue
+            attempt, leeway = self.attempt, NO_LEEWAY
             assert attempt is not None
-            if evidence:
-                self._controller.require_probe(evidence.is_due())
-                if is_new_time:
-                    evidence.forget_fit()
-            verdict = self._try(attempt)
             self.attempt, failure = verdict.attempt, verdict.failure
             if self.attempt is None:
                 self._obstacle = failure
@@ -104,8 +110,9 @@ class Stepper:
             stats.newton_failures += failure not in _NOT_NEWTONS
             if evidence and evidence.must_retract():
                 return Cause.UNSOLVED
-            is_new_time = failure is not None
-            self._failures += is_new_time
+            if failure:
+                self._failures += 1
+                self._face_new_time()
         return self._obstacle
 
     def confirm(self) -> bool:
@@ -128,9 +135,7 @@ class Stepper:
     def set_up(self, jacobian_suspect: bool) -> Cause | None:
         if self._evidence is None:
             return self._linear.setup(self.point, jacobian_suspect)
-        cause = self._evidence.set_up(self.point, jacobian_suspect)
-        self._controller.require_probe(self._evidence.is_due())
-        return cause
+        return self._evidence.set_up(self.point, jacobian_suspect)
 
     def apply(self, update: Array) -> None:
         for block in self.blocks:
@@ -144,15 +149,48 @@ class Stepper:
         verdict = self._system.collective.announce(Verdict(False, attempt), _FORM)
         assert verdict is not None
         self.attempt, self._obstacle = verdict.attempt, None
+        if self._glider:
+            self._glider.begin(control)
 
-    def _try(self, attempt: Attempt) -> Verdict:
-        self.norms, self._residual_is, self._is_probed = {}, Residual.BEFORE_UPDATE, False
-        for block in self.blocks:
-            block.predict(attempt, self.norms)
-        self.point = self.state.point
-        verdict = self._newton.solve(self, attempt.newton)
+    def _face_new_time(self) -> None:
+        if self._evidence:
+            self._evidence.forget_fit()
+
+    def _try(self, leeway: Leeway) -> Verdict | None:
+        """The verdict on `attempt`, which ordinary steps may move on. None if it is still to be tried after them."""
+        self._residual_is, self._is_probed, glider = Residual.BEFORE_UPDATE, False, self._glider
+        assert self.attempt is not None
+        if self.attempt.newton.setup or not (glider and glider.suits(self.attempt)):
+            self.norms = {}
+            for block in self.blocks:
+                block.predict(self.attempt, self.norms)
+            self.point = self.state.point
+            if verdict := self._newton.prepare(self, self.attempt.newton):
+                return verdict
+            if not (glider and self.attempt.newton.setup and glider.suits(self.attempt)):
+                self._controller.require_probe(self._evidence is not None and self._evidence.is_due())
+                return self._answered(self._newton.iterate(self))
+        return self._glide(glider, self.attempt, leeway)
+
+    def _glide(self, glider: Glider, attempt: Attempt, leeway: Leeway) -> Verdict | None:
+        """Even with no leeway, so that the same code runs whoever watches the steps."""
+        evidence, (last, until) = self._evidence, leeway
+        try:
+            begun = glider.run(attempt, min(last, evidence.last_unprobed()) if evidence else last, until)
+        finally:  # The user may have interrupted it.
+            if self._controller.attempt is not attempt:
+                self.attempt, self.glided_to = self._controller.attempt, self.state.history.last.t
+                self._face_new_time()
+        if begun is None:
+            return None
+        self.norms, self.point = begun.norms, self.state.point
+        self._controller.require_probe(evidence is not None and evidence.is_due())
+        return self._answered(self._newton.resume(self, begun.iteration))
+
+    def _answered(self, verdict: Verdict) -> Verdict:
         while verdict.question:
-            verdict = self._answer(verdict.question, attempt)
+            assert self.attempt is not None
+            verdict = self._answer(verdict.question, self.attempt)
         return verdict
 
     def _accept(self, attempt: Attempt, verdict: Verdict) -> None:

@@ -1,5 +1,6 @@
 """The states that a result keeps, and the times at which states are wanted."""
 
+import math
 from functools import cached_property
 
 import numpy as np
@@ -20,6 +21,9 @@ class Schedule:
 
     def is_due(self, t: float) -> bool:
         return bool(self._waiting) and (t - self._waiting[-1]) * self._direction >= 0
+
+    def next(self) -> float:
+        return self._waiting[-1] if self._waiting else self._direction * math.inf
 
     def take_until(self, t: float) -> list[float]:
         taken = []
@@ -46,6 +50,9 @@ class Recorder(Monitor):
         """Go on from the states that a checkpoint has kept."""
         self._schedule, self._times = Schedule(self._wanted, self._direction, passed), list(times)
         self._states[0][: len(times)], self._states[1][: len(times)] = y, yp
+
+    def idle_until(self) -> float:
+        return self._schedule.next()
 
     def retracted(self, integrator: Integrator, step: Interpolant) -> None:
         self._times = [t for t in self._times if (t - step.t) * self._direction <= 0]

@@ -10,7 +10,8 @@ from .._jacobian.assembly import Assembly
 from .._jacobian.jacobian import Jacobian
 from .._model.system import Linearization, System
 from .border import Border
-from .interface import Factors, LinearSolver
+from .interface import DenseSolve, Factors, LinearSolver
+from .lapack import DenseFactors
 from .new_cj import NewCj
 from .packages import PackageChoice, check_package
 
@@ -74,6 +75,11 @@ class DirectSolver(LinearSolver):
         else:
             solution.fill(np.nan)
         return self._is_factored
+
+    def dense(self) -> DenseSolve | None:
+        if self._is_factored and isinstance(self._factors, DenseFactors) and not self.jacobian.border.size:
+            return self._new_cj.dense(self._factors, self._scales)
+        return None
 
     def approximate(self, point: Linearization, right_side: Array, solution: Array) -> None:
         if self._is_factored:

@@ -2,15 +2,27 @@
 
 import math
 from abc import ABC, abstractmethod
+from typing import NamedTuple
 
 import numpy as np
 
-from .._checks import Array
+from .._checks import Array, Indices
 from .._control.causes import Cause
 from .._control.rules import NEWTON_TOLERANCE
 from .._jacobian.jacobian import Jacobian
 from .._model.system import Linearization, System
 from .._parallel.runtime import PETSc
+
+
+class DenseSolve(NamedTuple):
+    """All that a solve with dense factors reads, for a kernel that makes it; see `new_cj.solve_dense`."""
+
+    factors: Array
+    pivots: Indices
+    scales: Array
+    mass: Array  # empty unless dF/dy' is diagonal
+    cj: float
+    suits_any_cj: bool  # or else only its own
 
 
 class LinearSolver(ABC):
@@ -52,6 +64,10 @@ class LinearSolver(ABC):
     def refactor(self, point: Linearization) -> bool:
         """Set up for a new cj with the Jacobian that is stored, if that can be done."""
         return False
+
+    def dense(self) -> DenseSolve | None:
+        """Not collective. Until the next call of another method, this does just what `solve` does."""
+        return None
 
     def magnify(self, factors: Array) -> None:  # noqa: B027
         """Until the next set-up, multiply what the preconditioner gives by these. Factors need none."""

@@ -26,21 +26,21 @@ class DenseFactors(Factors):
 
         n = len(rows.indptr) - 1
         self._factor = dgetrf
-        self._matrix, self._flat = _storage(n, n)
+        self._matrix, self.flat = _storage(n, n)
         self._places = rows.positions * n + rows.rows()
 
     def factor(self, values: Array) -> bool:
-        self._flat.fill(0.0)
-        self._flat[self._places] = values
-        _, self._pivots, zero_pivot = self._factor(self._matrix, 1)
+        self.flat.fill(0.0)
+        self.flat[self._places] = values
+        _, self.pivots, zero_pivot = self._factor(self._matrix, 1)
         return not zero_pivot
 
     def solve(self, right_side: Array, scales: Array, solution: Array) -> None:
-        _substitute(self._flat, self._pivots, right_side, scales, solution)
+        substitute(self.flat, self.pivots, right_side, scales, solution)
 
 
 @kernel
-def _substitute(factors: Array, pivots: Indices, right_side: Array, scales: Array, x: Array) -> None:
+def substitute(factors: Array, pivots: Indices, right_side: Array, scales: Array, x: Array) -> None:
     """What dgetrs does, and the scaling, in one call. For a few unknowns the calls are all of the cost."""
     n = len(x)
     for i in range(n):

@@ -14,6 +14,10 @@ from .._checks import Array
 from .._jacobian.differences import diagonal_mass
 from .._model.system import Linearization, System
 from .._parallel.jit import kernel
+from .interface import DenseSolve
+from .lapack import DenseFactors, substitute
+
+_NO_MASS = np.array([])
 
 
 class NewCj:
@@ -39,11 +43,15 @@ class NewCj:
         if self._is_due:
             self._measure(point)
         if self._mass is None:
-            np.multiply(solution, 2 / (1 + point.cj / self._cj), out=solution)
+            solution *= _factor_alone(point.cj, self._cj)
         else:
             excess = self._mass * solution
             solve(excess, excess)
-            _subtract(solution, self._cj * (1 - self._cj / point.cj), excess)
+            _subtract_excess(solution, point.cj, self._cj, excess)
+
+    def dense(self, factors: DenseFactors, scales: Array) -> DenseSolve:
+        mass = _NO_MASS if self._mass is None else self._mass
+        return DenseSolve(factors.flat, factors.pivots, scales, mass, self._cj, not self._is_due)
 
     def diagonal_change(self, point: Linearization) -> Array | None:
         """What the new cj adds to the matrix, if that is diagonal."""
@@ -58,7 +66,27 @@ class NewCj:
         self._age, self._is_due = 0, False
 
 
+def solve_dense(dense: DenseSolve, cj: float, right_side: Array, solution: Array, excess: Array) -> None:
+    """For a kernel: the factors' solve, and then `NewCj.adjust`. `excess` is room for it."""
+    substitute(dense.factors, dense.pivots, right_side, dense.scales, solution)
+    if cj == dense.cj or dense.cj == 0:
+        return
+    if len(dense.mass) == 0:
+        for i in range(len(solution)):
+            solution[i] *= _factor_alone(cj, dense.cj)
+    else:
+        for i in range(len(solution)):
+            excess[i] = dense.mass[i] * solution[i]
+        substitute(dense.factors, dense.pivots, excess, dense.scales, excess)
+        _subtract_excess(solution, cj, dense.cj, excess)
+
+
+def _factor_alone(cj: float, old_cj: float) -> float:
+    return 2 / (1 + cj / old_cj)
+
+
 @kernel
-def _subtract(vector: Array, factor: float, other: Array) -> None:
-    for i in range(len(vector)):
-        vector[i] -= factor * other[i]
+def _subtract_excess(solution: Array, cj: float, old_cj: float, excess: Array) -> None:
+    factor = old_cj * (1 - old_cj / cj)
+    for i in range(len(solution)):
+        solution[i] -= factor * excess[i]

@@ -1,9 +1,10 @@
 """A problem, with the communicator, buffers and counters of one solve."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from time import perf_counter
 from typing import Any
 
 import numpy as np
@@ -126,6 +127,17 @@ class System:
         returned = (term or self._residual).fill((t, y, yp), out, self._excuse)
         clock.switch(left)
         return returned
+
+    def call_at(self, times: Iterable[float], out: Array) -> None:
+        """`call` at each of the `times`, whose source fills `local` and reads `out` in between."""
+        fill, (y, yp), stats, seconds = self._residual.fill, self.seen, self.stats, 0.0
+        for t in times:
+            stats.residuals += 1
+            t = t if self._earliest <= t <= self._latest else self.user_time(t)
+            began = perf_counter()
+            fill((t, y, yp), out)
+            seconds += perf_counter() - began
+        self.clock.credit("residual", seconds)
 
     def verify(self, t: float, y: Array, yp: Array) -> None:
         """Collective. Refuse a residual that returns the wrong shape, gives complex values, or leaves `out` unset."""

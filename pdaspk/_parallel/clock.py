@@ -49,6 +49,11 @@ class Clock:
                 self._events[phase].begin()
         return left
 
+    def credit(self, phase: str, seconds: float) -> None:
+        """So many seconds of the present phase were really that one's."""
+        self.seconds[phase] += seconds
+        self.seconds[self._phase] -= seconds
+
     def add(self, seconds: dict[str, float]) -> None:
         """Count an earlier job's times too."""
         for phase in self.seconds.keys() & seconds.keys():

@@ -2,13 +2,16 @@
 
 import contextlib
 import fcntl
+import inspect
 import os
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from types import ModuleType
 from typing import Any
 
 import numba
 from numba.core.caching import FunctionCache
+from numba.extending import register_jitable
 
 # All of fastmath but the flags that assume finite values: a NaN must survive, to be seen.
 _OPTIONS = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
@@ -29,6 +32,27 @@ def kernel(function: Callable[..., Any]) -> Any:
     return dispatcher
 
 
+def kernel_over(
+    modules: Sequence[ModuleType], others: Sequence[ModuleType]
+) -> Callable[[Callable[..., Any]], Any]:
+    """As `kernel`, for one that calls the plain functions of `modules`, and depends on the `others` too.
+
+    Those functions are compiled as far as it reaches them, and with it they round just as the interpreter does.
+    """
+
+    def decorate(function: Callable[..., Any]) -> Any:
+        for module in modules:
+            for value in vars(module).values():
+                if inspect.isfunction(value) and value.__module__ == module.__name__:
+                    register_jitable(_nrt=False, error_model="numpy")(value)
+        dispatcher = numba.njit(error_model="numpy")(function)
+        with contextlib.suppress(RuntimeError):
+            dispatcher._cache = _TurnTakingCache(function, [*modules, *others])
+        return dispatcher
+
+    return decorate
+
+
 def inlined(function: Callable[..., Any]) -> Any:
     """A piece of a kernel. Keep it in the kernel's file, or the cache will miss its changes."""
     return numba.njit(inline="always", **_OPTIONS)(function)
@@ -38,6 +62,15 @@ class _TurnTakingCache(FunctionCache):
     """On a miss, wait for whoever is compiling the same kernel, and look again."""
 
     _lock: int | None = None
+
+    def __init__(self, function: Callable[..., Any], modules: Sequence[ModuleType] = ()) -> None:
+        super().__init__(function)
+        # Numba itself notices only changes to the function's own file.
+        stamps = [os.stat(inspect.getfile(module)) for module in modules]
+        self._stamps = tuple((stamp.st_mtime, stamp.st_size) for stamp in stamps)
+
+    def _index_key(self, signature: Any, codegen: Any) -> Any:
+        return *super()._index_key(signature, codegen), *self._stamps
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         found = super().load_overload(signature, context)

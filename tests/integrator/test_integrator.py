@@ -187,7 +187,8 @@ def test_newtons_method_needs_no_bdf(guess, failure, linear, comm):
             lambda outcome, _: Verdict(False, failure=outcome.failure),
             VerdictForm(),
         )
-        verdict = newton.solve(Roots(system, solver, y), NewtonPlan(True, False, UNKNOWN_RATE))
+        roots = Roots(system, solver, y)
+        verdict = newton.prepare(roots, NewtonPlan(True, False, UNKNOWN_RATE)) or newton.iterate(roots)
     assert verdict.failure is failure
     if failure is None:
         np.testing.assert_allclose(y, np.sqrt(squares), atol=1e-7)

@@ -64,7 +64,7 @@ def spread(values: Iterable[float], form: str = ".3g") -> str:
 
 
 def transient_error(states: Any, reference: Any, floor: float) -> float:
-    """The largest |y - reference| / (|reference| + floor), with a row for each of several times. floor = atol / rtol."""
+    """The largest |y - reference| / (|reference| + floor), with a row for each time. floor = atol / rtol."""
     if np.ndim(reference) < 2 or len(reference) < 4:
         raise ValueError("an error needs states from all through the transient, and not only from its end")
     difference = np.abs(np.reshape(states, np.shape(reference)) - reference)

@@ -1,31 +1,35 @@
 """3-D reaction and diffusion against PETSc's TS BDF: the same compiled residual, and block Jacobi with ILU(0).
 
-Both take the preconditioner's matrix by coloured differences; TS is told the pattern. The error is the largest at
-the end, against a tight solution.
+Both take the preconditioner's matrix by coloured differences; TS is told the pattern. The error is the
+largest at TIMES, against a tight solution. With the argument "tune", TS's best settings are sought afresh.
 """
 
+import contextlib
+import os
+import subprocess
 import sys
-import tempfile
 from functools import partial
 from typing import Any
 
 import numpy as np
-from pairing import Run, compare, comparison_header, counts, job, report, timed
+from pairing import Run, compare, comparison_header, counts, timed, transient_error
 
-MESH, END, TOLERANCE, TIGHT = 64, 0.3, 1e-6, 1e-10
+MESH, TOLERANCE, TIGHT = int(os.environ.get("PDASPK_MESH", "64")), 1e-6, 1e-10
+TIMES = [0.003, 0.01, 0.03, 0.1, 0.2, 0.3]
 GROWTH = 20.0
-# TS's settings are tuned one after another, starting from the first of each.
+# TS's settings are tuned one after another. The first of each was the best in the last search.
 CHOICES: list[list[str]] = [
-    [f"-ts_bdf_order {order}" for order in (3, 2, 4, 5)],
+    [f"-ts_bdf_order {order}" for order in (5, 4, 3, 2)],
     [
         f"-ksp_rtol {linear} -snes_rtol {newton}"
-        for linear, newton in ((1e-3, 1e-3), (1e-2, 1e-2), (1e-4, 1e-3))
+        for linear, newton in ((1e-2, 1e-2), (1e-3, 1e-3), (1e-3, 1e-2), (1e-4, 1e-3))
     ],
     [
-        "",
-        "-snes_lag_jacobian 3 -snes_lag_jacobian_persists",
-        "-snes_lag_jacobian 10 -snes_lag_jacobian_persists",
         "-snes_lag_jacobian 10 -snes_lag_jacobian_persists -snes_mf_operator",
+        "-snes_lag_jacobian 30 -snes_lag_jacobian_persists -snes_mf_operator",
+        "-snes_lag_jacobian 10 -snes_lag_jacobian_persists",
+        "-snes_lag_jacobian 3 -snes_lag_jacobian_persists",
+        "",
     ],
 ]
 
@@ -56,10 +60,11 @@ def fisher(mesh: int) -> Any:
 def solve_ours(problem: Any, tolerance: float, preconditioner: str) -> tuple[np.ndarray, Run]:
     import pdaspk
 
+    linear = pdaspk.Krylov(preconditioner)
     result = pdaspk.solve(
-        problem, (0, END), rtol=tolerance, atol=tolerance, linear=pdaspk.Krylov(preconditioner)
+        problem, (0, TIMES[-1]), rtol=tolerance, atol=tolerance, t_eval=TIMES, linear=linear
     )
-    return result.y[-1].ravel(), counts(result.stats)
+    return result.y.reshape(len(TIMES), -1), counts(result.stats)
 
 
 def pattern(space: Any) -> Any:
@@ -88,63 +93,75 @@ def solve_ts(problem: Any, tolerance: float, options: str) -> tuple[np.ndarray, 
         with out as values:
             system.evaluate(t, u.array_r, up.array_r, values)
 
-    PETSc.Options().insertString(
-        f"{options} -pc_type bjacobi -snes_fd_color -snes_fd_color_use_mat -mat_coloring_type greedy "
-        "-ts_max_reject -1 -ts_max_snes_failures -1"
-    )
+    def sample(ts: Any) -> None:
+        while len(states) < len(TIMES) - 1 and TIMES[len(states)] <= ts.getTime():
+            ts.interpolate(TIMES[len(states)], between)
+            states.append(between.array_r.copy())
+
+    states: list[np.ndarray] = []
+    between, database = y.duplicate(), PETSc.Options()
+    options += " -pc_type bjacobi -snes_fd_color -snes_fd_color_use_mat -mat_coloring_type greedy"
+    options += " -ts_max_reject -1 -ts_max_snes_failures -1"
+    database.insertString(options)
     ts = PETSc.TS().create(problem.comm)
     ts.setType("bdf")
     ts.setIFunction(residual, y.duplicate())
     ts.setIJacobian(None, matrix)
     ts.setTolerances(rtol=tolerance, atol=tolerance)
     ts.setTimeStep(1e-6)
-    ts.setMaxTime(END)
+    ts.setMaxTime(TIMES[-1])
+    ts.setPostStep(sample)
     ts.setExactFinalTime(PETSc.TS.ExactFinalTime.MATCHSTEP)
     ts.setFromOptions()
     ts.solve(y)
-    return y.array.copy(), {"steps": ts.getStepNumber(), "linear": ts.getKSPIterations()}
+    work = {"steps": ts.getStepNumber(), "linear": ts.getKSPIterations()}
+    states.append(y.array_r.copy())
+    for word in options.split():
+        if word[0] == "-" and word[1].isalpha():
+            database.delValue(word)
+    for petsc_object in (ts, matrix, y, between):
+        petsc_object.destroy()
+    system.close()
+    return np.array(states), work
 
 
-def run_one(folder: str, solver: str, tolerance: str, setting: str) -> None:
-    solve = solve_ts if solver == "ts" else solve_ours
-    solve(fisher(6), float(tolerance), setting.strip("[]"))  # This loads the compiled kernels.
-    problem = fisher(MESH)
-    seconds, (y, work) = timed(problem.comm, partial(solve, problem, float(tolerance), setting.strip("[]")))
-    path = f"{folder}/tight-{problem.comm.rank}.npy"
-    if solver == "tight":
-        np.save(path, y)
-    report(
-        problem.comm,
-        seconds=seconds,
-        error=max(problem.comm.allgather(np.abs(y - np.load(path)).max())),
-        **work,
-    )
+def compare_all(problem: Any, must_tune: bool) -> None:
+    """Collective."""
+    tight, _ = solve_ours(problem, TIGHT, "auto")
+
+    def run(solve: Any, setting: str, factor: float = 1.0) -> Run:
+        seconds, (states, work) = timed(problem.comm, partial(solve, problem, TOLERANCE * factor, setting))
+        error = max(problem.comm.allgather(transient_error(states, tight, 1.0)))
+        return {"seconds": seconds, "error": error, **work}
+
+    def cost(settings: list[str]) -> float:
+        """At one error: the steps of order 5 grow as its sixth root."""
+        trial = run(solve_ts, " ".join(settings))
+        print(f"{trial['seconds']:.3g} s, error {trial['error']:.1e}: {' '.join(settings)}")
+        return trial["seconds"] * trial["error"] ** (1 / 6)
+
+    best = [choices[0] for choices in CHOICES]
+    for i, choices in reversed(list(enumerate(CHOICES))) if must_tune else ():
+        best = min(([*best[:i], choice, *best[i + 1 :]] for choice in choices), key=cost)
+    tuned = " ".join(best)
+    print(f"TS at its best: {tuned}\n")
+    comparison_header()
+    case = f"3-D reaction-diffusion, N = {MESH**3:,}, {problem.comm.size} ranks"
+    for name, label in (("bjacobi", "ILU on both"), ("auto", "our default against ILU")):
+        compare(f"{case}, {label}", partial(run, solve_ours, name), partial(run, solve_ts, tuned), 2)
 
 
 def main() -> None:
-    with tempfile.TemporaryDirectory() as folder:
-
-        def run(solver: str, tolerance: float, setting: str) -> Run:
-            # The brackets keep PETSc from reading the setting as an option of the command line.
-            return job(2, __file__, folder, solver, tolerance, f"[{setting}]")
-
-        def cost(settings: list[str]) -> float:
-            """A loose setting must not buy speed with an error far beyond the tolerance."""
-            trial = run("ts", TOLERANCE, " ".join(settings))
-            return trial["seconds"] if trial["error"] <= 100 * TOLERANCE else np.inf
-
-        run("tight", TIGHT, "auto")
-        best = [choices[0] for choices in CHOICES]
-        for i, choices in reversed(list(enumerate(CHOICES))):
-            best = min(([*best[:i], choice, *best[i + 1 :]] for choice in choices), key=cost)
-        tuned = " ".join(best)
-        print(f"TS at its best: {tuned}\n")
-        comparison_header()
-        case = f"3-D reaction-diffusion, N = {MESH**3:,}, 2 ranks"
-        for name, label in (("bjacobi", "ILU on both"), ("auto", "our default against ILU")):
-            ours = partial(lambda name, factor: run("ours", TOLERANCE * factor, name), name)
-            compare(f"{case}, {label}", ours, partial(run, "ts", TOLERANCE, tuned), 2)
+    if "job" not in sys.argv:
+        command = ["mpiexec", "--bind-to", "none", "-n", "2", sys.executable, __file__, "job", *sys.argv[1:]]
+        subprocess.run(command, check=True)
+        return
+    for name in ("bjacobi", "auto"):  # This loads the compiled kernels.
+        solve_ours(fisher(24), TOLERANCE, name)
+    problem = fisher(MESH)
+    with contextlib.redirect_stdout(None if problem.comm.rank else sys.stdout):
+        compare_all(problem, "tune" in sys.argv)
 
 
 if __name__ == "__main__":
-    run_one(*sys.argv[1:]) if len(sys.argv) > 1 else main()
+    main()

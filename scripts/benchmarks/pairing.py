@@ -16,7 +16,7 @@ import numpy as np
 Run = dict[str, Any]  # with "seconds", and for a comparison "error"
 PAIRS = int(os.environ.get("PDASPK_PAIRS", "5"))
 # Our tolerance is the peer's times a power of RUNG, between these powers.
-RUNG, TIGHTEST, LOOSEST = math.sqrt(2), -20, 10
+RUNG, TIGHTEST, LOOSEST = math.sqrt(2), -20, 14
 
 
 def job(ranks: int, *command: object) -> Run:

@@ -90,7 +90,6 @@ class KrylovSolver(LinearSolver):
             self._method = OneReductionGmres(system, self._operator, basis, most)
         self._describe()
         self.has_setup, self.jacobian = preconditioner.has_setup, preconditioner.jacobian
-        self.may_exceed = preconditioner.may_exceed
 
     def setup(self, point: Linearization, jacobian_suspect: bool = False) -> Cause | None:
         self._solves_until_measurement, self._setup_cj = 0, point.cj
@@ -145,6 +144,9 @@ class KrylovSolver(LinearSolver):
     def _describe(self) -> None:
         """A preconditioner may choose its method in any set-up."""
         self.description = f"Krylov: {self._petsc.name} with {self._preconditioner.description}"
+        self.may_exceed = self._preconditioner.may_exceed
+        if not self.may_exceed:  # No calibration would undo that of an earlier method.
+            self._tightening = 1.0
 
     def _usual_reach(self, point: Linearization) -> float:
         """A difference over a whole tolerance, as in DASPK, may go round a bend. It is as short as rounding allows."""

@@ -1,6 +1,7 @@
 """The preconditioner of `Krylov()`, which is chosen by the structure of the matrix."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 from ..._checks import Array
 from ..._control.causes import Cause
 from ..._jacobian.differences import diagonal_mass
-from ..._jacobian.jacobian import Jacobian
+from ..._jacobian.interior import Interior
 from ..._model.system import Linearization, System
 from ..._parallel.runtime import PETSc
 from ..coupled.couplings import reaches_other_fields
@@ -23,7 +24,24 @@ from .petsc import PetscPreconditioner, best_multigrid
 _BACK_OFF = 4
 
 
-def default_preconditioner(system: System, jacobian: Jacobian) -> Preconditioner:
+class SharedInterior(Interior):
+    """For preconditioners that are tried in turn at one point. A second evaluation there would count as a failure."""
+
+    _is_kept = False
+
+    @contextmanager
+    def kept(self, is_current: bool) -> Iterator[None]:
+        self._is_kept = is_current
+        try:
+            yield
+        finally:
+            self._is_kept = False
+
+    def evaluate_roughly(self, point: Linearization, jacobian_suspect: bool) -> Cause | None:
+        return None if self._is_kept else super().evaluate_roughly(point, jacobian_suspect)
+
+
+def default_preconditioner(system: System, jacobian: SharedInterior) -> Preconditioner:
     """Collective."""
     space = system.space
     if space.grid is not None:
@@ -37,9 +55,9 @@ def default_preconditioner(system: System, jacobian: Jacobian) -> Preconditioner
 class StructuredPreconditioner(Preconditioner):
     """One for coupled fields where the matrix shows them, and else the `plain` one."""
 
-    jacobian: Jacobian
+    jacobian: SharedInterior
 
-    def __init__(self, system: System, jacobian: Jacobian, plain: Preconditioner) -> None:
+    def __init__(self, system: System, jacobian: SharedInterior, plain: Preconditioner) -> None:
         self._system, self.jacobian, self._plain = system, jacobian, plain
         self.description, self.setup_cost = plain.description, plain.setup_cost
         self.may_exceed = plain.may_exceed
@@ -56,10 +74,14 @@ class StructuredPreconditioner(Preconditioner):
         if self._coupled is not None and (cause := self.jacobian.evaluate_roughly(point, jacobian_suspect)):
             return cause
         if self._coupled is not None and self.jacobian.assembly() is not self._assembly:
-            self._read(point)
+            self._read(point)  # This leaves dF/dy alone in the Jacobian.
+            if self._coupled is not None and (cause := self.jacobian.evaluate_roughly(point, False)):
+                return cause
         if self._set_up_coupled(point):
             return None
-        cause, self._apply = self._plain.setup(point, jacobian_suspect), self._plain.apply
+        with self.jacobian.kept(self._coupled is not None):
+            cause, self._apply = self._plain.setup(point, jacobian_suspect), self._plain.apply
+        self.may_exceed = self._plain.may_exceed
         self.description, self.apply_work = self._plain.description, self._plain.apply_work
         return cause
 
@@ -79,6 +101,7 @@ class StructuredPreconditioner(Preconditioner):
         matrix.destroy()
         self._apply = lambda _, r, z: coupled.apply(r, z)
         self.description, self.apply_work = coupled.inner.description, coupled.inner.work
+        self.may_exceed = True  # Only the plain multigrid on a Grid can vouch for itself.
         return works
 
     def _forget(self) -> None:

@@ -2,11 +2,10 @@
 
 from typing import Any
 
-from ..._jacobian.interior import Interior
 from ..._jacobian.jacobian import Jacobian
 from ..._model.system import System
 from ..interface import NoPreconditioner, Preconditioner, Recipe
-from .automatic import default_preconditioner
+from .automatic import SharedInterior, default_preconditioner
 from .bordered import Bordered
 from .petsc import PetscPreconditioner
 from .user import UserPreconditioner
@@ -29,7 +28,7 @@ def build_preconditioner(system: System, choice: Any, jacobian: Jacobian | None 
         return UserPreconditioner(system, choice)
     if choice in (None, "none"):
         return NoPreconditioner()
-    interior = Interior(system, jacobian or Jacobian(system))
+    interior = SharedInterior(system, jacobian or Jacobian(system))
     if choice == "auto":
         return Bordered(system, default_preconditioner(system, interior), interior)
     return Bordered(system, PetscPreconditioner(system, interior, choice), interior)

@@ -4,8 +4,7 @@ They expect a positive diagonal of about one size, which a DAE need not have. So
 scaled and given signs and, where the diagonal is tiny, paired with other unknowns.
 """
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, nullcontext
 
 import numpy as np
 
@@ -17,6 +16,7 @@ from ..._jacobian.patterns import Pattern, ranges
 from ..._model.system import Linearization, System
 from ..._parallel.runtime import PETSc
 from ..interface import Preconditioner
+from ..options import repeatable_products, unless_set
 from ..pc import PetscSolver, parallel_packages
 from .pairing import NEGLIGIBLE, has_large_diagonal, pair_up
 
@@ -68,18 +68,9 @@ def _available() -> list[str]:
     return sorted(filter(_exists, known))
 
 
-@contextmanager
-def default_options(prefix: str, changes: dict[str, str]) -> Iterator[None]:
+def default_options(prefix: str, changes: dict[str, str]) -> AbstractContextManager[None]:
     """Ours, with some `changes`, wherever the user has set none."""
-    options, ours = PETSc.Options(prefix), _OPTIONS | changes
-    added = [name for name in ours if not options.hasName(name)]
-    for name in added:
-        options.setValue(name, ours[name])
-    try:
-        yield
-    finally:
-        for name in added:
-            options.delValue(name)
+    return unless_set(prefix, _OPTIONS | changes)
 
 
 class PetscPreconditioner(Preconditioner):
@@ -123,19 +114,8 @@ class NamedPC:
 
     def setup(self, assembly: Assembly, values: Array) -> bool:
         """Say whether it worked on all ranks."""
-        with self._system.clock.phase("setup"), default_options("pdaspk_", {}):
-            mat = self._fill(assembly, values)
-            if self._name == "gamg":  # It would keep its levels, and the first, huge cj leaves it only one.
-                self._drop_solver()
-            try:
-                self._solver = self._solver or self._create(mat)
-                works = self._solver.works()
-            except PETSc.Error as error:
-                raise ValueError(f"PETSc cannot build {self._name!r} for this problem: {error}") from None
-            if self._system.collective.all(works):
-                return True
-            self._drop_solver()  # A PC remembers its failure.
-        return False
+        with self._system.clock.phase("setup"):
+            return self._build(self._fill(assembly, values))
 
     def apply(self, r: Array, z: Array) -> None:
         if self._solver is None:
@@ -145,6 +125,22 @@ class NamedPC:
 
     def reset(self) -> None:
         self._assembly = None
+
+    def _build(self, mat: PETSc.Mat) -> bool:
+        is_gamg = self._name == "gamg"
+        if is_gamg:  # It would keep its levels, and the first, huge cj leaves it only one.
+            self._drop_solver()
+        products = repeatable_products(self._system.vector_comm) if is_gamg else nullcontext()
+        with default_options("pdaspk_", {}), products:
+            try:
+                self._solver = self._solver or self._create(mat)
+                works = self._solver.works()
+            except PETSc.Error as error:
+                raise ValueError(f"PETSc cannot build {self._name!r} for this problem: {error}") from None
+        if self._system.collective.all(works):
+            return True
+        self._drop_solver()  # A PC remembers its failure.
+        return False
 
     def _drop_solver(self) -> None:
         if self._solver is not None:

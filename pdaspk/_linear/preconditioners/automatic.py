@@ -17,11 +17,15 @@ from ..coupled.couplings import reaches_other_fields
 from ..coupled.method import CoupledMethod
 from ..interface import Preconditioner
 from .grid import GridPreconditioner, JacobianCoefficients
+from .incomplete import IncompleteOrMultigrid
 from .petsc import PetscPreconditioner, best_multigrid
 
 # Chosen: a coupling that is zero at the start may grow, so the structure is read again after failures: each time after
 # this many times as many. On a Grid, until some structure is found, all set-ups count, since its pattern tells cheaply.
 _BACK_OFF = 4
+_SMALL = (
+    200  # Chosen: up to this size a cycle costs less than the calls around it, so ILU would save nothing.
+)
 
 
 class SharedInterior(Interior):
@@ -47,6 +51,9 @@ def default_preconditioner(system: System, jacobian: SharedInterior) -> Precondi
     if space.grid is not None:
         plain = GridPreconditioner(system, JacobianCoefficients(system, jacobian), jacobian)
         return plain if space.field_count == 1 else StructuredPreconditioner(system, jacobian, plain)
+    is_tuned = any(name.startswith(("pdaspk_pc_", "pdaspk_mg_")) for name in PETSc.Options().getAll())
+    if space.size > _SMALL and not is_tuned:
+        return StructuredPreconditioner(system, jacobian, IncompleteOrMultigrid(system, jacobian))
     named = PetscPreconditioner(system, jacobian, best_multigrid())
     is_users_choice = PETSc.Options().hasName("pdaspk_pc_type")
     return named if is_users_choice else StructuredPreconditioner(system, jacobian, named)

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._checks import Indices
 from ..._model.system import System
-from .cells import Box, box_at
+from .cells import Box
 from .level import Level
 from .traffic import Pieces, Traffic
 
@@ -37,8 +37,10 @@ def traffic(
         for place in product(
             *(range(*along[i : i + 2]) for along, i in zip(groups, coarse.place, strict=True))
         ):
-            member = box_at([axis.finer_cuts for axis in coarse.axes], place)
-            places = [cells - ours[0] for cells, ours in zip(member.cells, coarse.box.cells, strict=True)]
+            places = [
+                np.arange(*axis.finer_cuts[i : i + 2]) - ours.start
+                for axis, i, ours in zip(coarse.axes, place, coarse.box.parts, strict=True)
+            ]
             from_members.append((int(fine.ranks[place]), coarse.box.positions(places)))
     return (
         Traffic(system, to_owner, from_members, (part.size, coarse.box.size), coarse.precision),

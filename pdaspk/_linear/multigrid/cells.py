@@ -27,19 +27,13 @@ class Axis:
     def length(self) -> int:
         return int(self.cuts[-1])
 
-    def firsts(self, cells: Indices) -> Indices:
-        """The first cell of the finer axis in each."""
-        assert self.finer is not None
-        boxes = np.searchsorted(self.finer_cuts, cells, side="right") - 1
-        firsts: Indices = self.finer.cuts[boxes] + self.step * (cells - self.finer_cuts[boxes])
-        return firsts
-
     def widths(self, cells: Indices) -> Indices:
         """In cells of the finest grid. The axis wraps around."""
         cells = cells % self.length
         edges, axis = np.stack([cells, cells + 1]), self
         while axis.finer is not None:
-            edges, axis = axis.firsts(edges), axis.finer
+            boxes = np.searchsorted(axis.finer_cuts, edges, side="right") - 1
+            edges, axis = axis.finer.cuts[boxes] + axis.step * (edges - axis.finer_cuts[boxes]), axis.finer
         widths: Indices = edges[1] - edges[0]
         return widths
 
@@ -48,7 +42,7 @@ class Box:
     """A rank's cells, which may be none. Its arrays end in one flat axis, which includes a halo of 1."""
 
     def __init__(self, parts: list[range]) -> None:
-        self.cells = [np.arange(part.start, part.stop) for part in parts]  # along each whole axis
+        self.parts = parts  # of each whole axis
         self.lengths = tuple(map(len, parts))
         self.haloed = tuple(length + 2 for length in self.lengths)
         self.size, self.is_empty = math.prod(self.haloed), 0 in self.lengths

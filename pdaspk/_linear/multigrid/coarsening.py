@@ -9,7 +9,7 @@ from . import kernels
 from .agglomeration import group_boxes, traffic
 from .cells import Axis, box_at, last_axes
 from .conductances import Conductances
-from .level import Level
+from .level import Face, Level
 
 # An axis is left alone while its links are this much weaker than another's: Jacobi does not smooth along it.
 # Tuned on tests/linear/multigrid.
@@ -39,13 +39,12 @@ class Coarsening:
         first = np.zeros(1 - part.is_empty, dtype=np.int64)
         rows = np.stack([fine.box.row_starts, self._parents([*map(np.arange, fine.box.lengths[:-1]), first])])
         self._transfer = rows, fine.box.lengths[-1], self._steps[-1] == 2
-        self._inlets = np.hstack(
-            [np.zeros((4, 0), np.int64), *(self._inlet(a, side) for a, side, _ in fine.faces)]
-        )
+        self._inlets = np.hstack([np.zeros((4, 0), np.int64), *(map(self._inlet, fine.faces))])
+        self._closeness = list(map(self._closeness_along, range(len(axes))))
 
-    def restriction(self) -> list[Action]:
+    def restriction(self, fields: Indices) -> list[Action]:
         """Make the fine residual the coarse right side. The fine halo, at zero so far, is fetched meanwhile."""
-        fine, fields = self.fine, self.coarse.active
+        fine = self.fine
         operator = fine.box.strides, fine.links, fine.own
         inside = kernels.restrict(fields, *operator, fine.b, fine.x, fine.spare, *self._transfer, self._b)
         actions = fine.halo.moving(fields, fine.x, fine.x, meanwhile=[inside])
@@ -53,31 +52,33 @@ class Coarsening:
             actions.append(kernels.add_inflow(fields, self._inlets, fine.links, fine.x, self._b))
         return actions + (self._gather.moving(fields, self._b, self.coarse.b) if self._gather else [])
 
-    def prolongation(self) -> list[Action]:
+    def prolongation(self, fields: Indices) -> list[Action]:
         """Add the coarse solution to the fine one."""
-        fields = self.coarse.active
         actions = self._scatter.moving(fields, self.coarse.x, self._x) if self._scatter else []
         return [*actions, kernels.prolong(fields, *self._transfer, self.fine.x, self._x)]
 
-    def total(self, values: Array) -> Array:
-        """Sum arrays like the fine `x` over each coarse cell."""
-        sums = np.zeros((len(values), self._part.size), values.dtype)
-        kernels.total(*self._transfer, values, sums)
-        return self._gathered(sums)
+    def summation(self) -> list[Action]:
+        """Sum the fine `b` over each coarse cell, for all fields."""
+        gathering = (
+            self._gather.moving(np.arange(self.fine.fields), self._b, self.coarse.b) if self._gather else []
+        )
+        return [kernels.total(*self._transfer, self.fine.b, self._b), *gathering]
 
     def conductances(self, fine: Conductances) -> Conductances:
         """Parallel links add up, and diffusion weakens with the distance between the cells' centres."""
-        axes = range(len(self._steps))
-        diffusion = [
-            [self._face(fine.diffusion, a, side) * self._closeness(a, side) for side in (0, 1)] for a in axes
-        ]
-        advection = [[self._face(fine.advection, a, side) for side in (0, 1)] for a in axes]
-        leaks = [self._sum(fine.leaks[axis] * self._wall_closeness(axis)) for axis in axes]
-        parts = [np.array(part, dtype=np.float32) for part in (diffusion, advection, leaks)]
+        axes, both = range(len(self._steps)), np.stack([fine.diffusion, fine.advection])
+        # For each axis: diffusion to the two sides, advection to them, and the leak.
+        parts = np.empty((len(axes), 5, self.fine.fields, *self._part.lengths), np.float32)
+        for axis, (lower, upper, wall) in enumerate(self._closeness):
+            for side, closeness in enumerate((lower, upper)):
+                parts[axis, side:4:2] = self._face(both[:, axis, side], axis, side)
+                parts[axis, side] *= closeness
+            parts[axis, 4] = self._sum(fine.leaks[axis] * wall)
         if self._gather:
-            gathered = [self._gathered(self._part.padded(part, self.fine.precision)) for part in parts]
-            parts = [self.coarse.box.inner(part).astype(np.float32) for part in gathered]
-        coarse = Conductances(*parts)
+            whole = np.zeros((*parts.shape[:3], self.coarse.box.size), self.fine.precision)
+            self._gather.move_all(self._part.padded(parts, whole.dtype), whole)
+            parts = self.coarse.box.inner(whole).astype(np.float32)
+        coarse = Conductances(parts[:, :2], parts[:, 2:4], parts[:, 4])
         for axis in axes:
             if self.coarse.shape[axis] == 1:  # A periodic axis now links a cell to itself.
                 coarse.diffusion[axis] = coarse.advection[axis] = 0
@@ -88,25 +89,19 @@ class Coarsening:
             if messages:
                 messages.destroy()
 
-    def _gathered(self, part: Array) -> Array:
-        if not self._gather:
-            return part
-        whole = np.zeros((*part.shape[:-1], self.coarse.box.size), part.dtype)
-        self._gather.move_all(part, whole)
-        return whole
-
     def _parents(self, places: list[Indices]) -> Indices:
         return self._part.positions([place // step for place, step in zip(places, self._steps, strict=True)])
 
-    def _inlet(self, axis: int, side: int) -> Indices:
-        """For each fine cell on that face: its link outwards, its position, its ghost's and its coarse cell's."""
-        box, rim, ghosts = self.fine.box, self.fine.face(axis, side), self.fine.face(axis, side, 1)
-        columns = 2 * axis + side, box.positions(rim), box.positions(ghosts), self._parents(rim)
-        return np.stack(np.broadcast_arrays(*columns))
+    def _inlet(self, face: Face) -> Indices:
+        """For each fine cell on the face: its link outwards, its position, its ghost's and its coarse cell's."""
+        return np.array(
+            [np.full_like(face.rim, face.link), face.rim, face.ghosts, self._parents(face.places)]
+        )
 
     def _ends(self, axis: int, side: int) -> Indices:
-        """The fine cell at that side of each coarse cell of the part, along the whole axis."""
-        return self.coarse.axes[axis].firsts(self._part.cells[axis] + side) - side
+        """The place in the fine box of the cell at that side of each coarse one."""
+        step, length = self._steps[axis], self.fine.box.lengths[axis]
+        return np.minimum(np.arange(0, length, step) + side * (step - 1), length - 1)
 
     def _sum(self, values: Array, but: int | None = None) -> Array:
         for axis, step in enumerate(self._steps):
@@ -118,23 +113,24 @@ class Coarsening:
         return values
 
     def _face(self, links: Array, axis: int, side: int) -> Array:
-        places = self._ends(axis, side) - self.fine.box.cells[axis][:1]
-        return self._sum(np.take(links[axis, side], places, axis=1 + axis), but=axis)
+        return self._sum(np.take(links, self._ends(axis, side), axis=axis - len(self._steps)), but=axis)
 
-    def _closeness(self, axis: int, side: int) -> Array:
-        levels = (self.fine, self._ends(axis, side)), (self.coarse, self._part.cells[axis])
+    def _closeness_along(self, axis: int) -> list[Array]:
+        """How much weaker diffusion gets: to each coarse cell's two sides, and from each fine cell to a wall.
+
+        A fixed value sits one finest cell from the centre of the outermost finest cell.
+        """
         fine, coarse = (
-            level.axes[axis].widths(np.stack([cells, cells + 2 * side - 1])).sum(axis=0)
-            for level, cells in levels
+            level.axes[axis].widths(box.parts[axis].start - 1 + np.arange(box.haloed[axis]))
+            for level, box in ((self.fine, self.fine.box), (self.coarse, self._part))
         )
-        return self._part.along(axis, fine / coarse)
-
-    def _wall_closeness(self, axis: int) -> Array:
-        """A fixed value sits one finest cell from the centre of the outermost finest cell."""
-        cells = self.fine.box.cells[axis]
-        parents = self._part.cells[axis][np.arange(len(cells)) // self._steps[axis]]
-        ratio = (1 + self.fine.axes[axis].widths(cells)) / (1 + self.coarse.axes[axis].widths(parents))
-        return self.fine.box.along(axis, ratio).astype(np.float32)
+        fine_gaps, gaps = fine[:-1] + fine[1:], coarse[:-1] + coarse[1:]
+        lower, upper = (
+            fine_gaps[self._ends(axis, 0)] / gaps[:-1],
+            fine_gaps[self._ends(axis, 1) + 1] / gaps[1:],
+        )
+        wall = (1 + fine[1:-1]) / (1 + coarse[1 + np.arange(len(fine) - 2) // self._steps[axis]])
+        return [self._part.along(axis, ratio.astype(np.float32)) for ratio in (lower, upper, wall)]
 
 
 def _steps(system: System, level: Level, conductances: Conductances) -> list[int]:

@@ -35,6 +35,7 @@ class Multigrid:
         self.finest = Level(system, axes, np.arange(math.prod(boxes.counts)).reshape(boxes.counts))
         self._separate, self._merge = kernels.field_movers(self.finest.fields)
         self._coarsenings: list[Coarsening] = []
+        self._weighing: list[Action] = []
         self._cycle: list[Action] = []  # this rank's part
         self._is_active = np.zeros(0, dtype=bool)  # by level and field, when that was planned
 
@@ -51,30 +52,32 @@ class Multigrid:
         while True:
             level.set_links(conductances.diffusion + conductances.advection, conductances.leaks.sum(axis=0))
             if math.prod(level.shape) == 1:
-                return
+                break
             if depth == len(self._coarsenings):
                 self._coarsenings.append(Coarsening(self._system, level, conductances))
             coarsening, depth = self._coarsenings[depth], depth + 1
             level, conductances = coarsening.coarse, coarsening.conductances(conductances)
+        if not self._weighing:
+            self._plan_weighing()
 
     def set_row_sums(self, row_sums: Array, weights: Array) -> Array:
         """Take the row sums of D - T, and return the diagonal of -T in the rows that `solve` covers, else zero."""
-        finest, scale = self.finest, self._rows.scale
+        scale, largest = self._rows.scale, self._largest
         # A negative D would make the coarse levels singular. Its size alone still gives the right scale.
-        own = finest.box.padded(np.abs(scale * row_sums + self._rows.remainder), finest.precision)
-        shares = [finest.set_own(own)]
-        for coarsening in self._coarsenings:
-            own = coarsening.total(own)
-            shares.append(coarsening.coarse.set_own(own))
-        largest = np.array([_by_field(weights), *shares])
+        self.finest.box.inner(self.finest.b)[...] = np.abs(scale * row_sums + self._rows.remainder)
+        run(self._weighing)
+        largest[-1, 0] = _by_field(weights)
         self._system.collective.combine(largest, MPI.MAX)
-        self._activate(largest[1:])
-        self._unit = self._shaped(largest[0])
+        is_active = np.logical_and.accumulate(
+            [largest[0, 0], *largest[:-2, 1]], dtype=bool
+        )  # by level and field
+        if not np.array_equal(is_active, self._is_active):
+            self._is_active, self._fields = is_active, np.flatnonzero(is_active[0])
+            self._cycle = self._plan_cycle(self.finest, 0)
+        self._unit = self._shaped(largest[-1, 0].copy())
         self._scale = (scale / self._unit).reshape(len(scale), -1)
-        is_covered = (scale != 0) & self._shaped(largest[1] > _NEEDS_SOLVE)
-        diagonal: Array = np.divide(
-            finest.box.inner(finest.total), scale, out=np.zeros(scale.shape), where=is_covered
-        )
+        is_covered = (scale != 0) & self._shaped(is_active[0])
+        diagonal: Array = np.divide(self.finest.total(), scale, out=np.zeros(scale.shape), where=is_covered)
         return diagonal
 
     def set_gain(self, gain: Array) -> None:
@@ -86,33 +89,39 @@ class Multigrid:
         finest = self.finest
         if not self._cycle:
             return r
-        rows = finest.active, finest.box.row_starts, finest.box.lengths[-1]
+        rows = self._fields, finest.box.row_starts, finest.box.lengths[-1]
         self._separate(*rows, self._scale, r, finest.b)
         run(self._cycle)
         self._merge(*rows, self._gain, finest.x, r, z)
         return z
 
     def reset(self) -> None:
-        self._cycle, self._is_active = [], np.zeros(0, dtype=bool)
+        self._weighing, self._cycle, self._is_active = [], [], np.zeros(0, dtype=bool)
         while self._coarsenings:
             self._coarsenings.pop().destroy()
 
-    def _activate(self, shares: Array) -> None:
-        """Choose each level's fields, and plan the cycle again if they have changed."""
-        is_active = np.logical_and.accumulate([shares[0] > _NEEDS_SOLVE, *(shares[:-1] > _NEEDS_COARSER)])
-        levels = [self.finest, *(coarsening.coarse for coarsening in self._coarsenings)]
-        for level, fields in zip(levels, is_active, strict=True):
-            level.activate(np.flatnonzero(fields))
-        if not np.array_equal(is_active, self._is_active):
-            self._is_active, self._cycle = is_active, self._plan(self.finest, 0)
+    def _plan_weighing(self) -> None:
+        """`_largest` gets each level's counts of rows beyond the two shares. Its last row is for the weights."""
+        self._largest = np.zeros((len(self._coarsenings) + 2, 2, self.finest.fields))
+        shares = np.array([_NEEDS_SOLVE, _NEEDS_COARSER])
+        self._weighing = [self.finest.weighing(shares, self._largest[0])]
+        for down, counts in zip(self._coarsenings, self._largest[1:-1], strict=True):
+            self._weighing += [*down.summation(), down.coarse.weighing(shares, counts)]
 
-    def _plan(self, level: Level, depth: int) -> list[Action]:
-        if level.box.is_empty or not len(level.active):
+    def _plan_cycle(self, level: Level, depth: int) -> list[Action]:
+        fields, deeper = (np.flatnonzero(self._is_active[at : at + 1]) for at in (depth, depth + 1))
+        if level.box.is_empty or not len(fields):
             return []
         correction = []
-        if depth < len(self._coarsenings) and len((down := self._coarsenings[depth]).coarse.active):
-            correction = down.restriction() + self._plan(down.coarse, depth + 1) + down.prolongation()
-        return level.smoothing(is_from_zero=True) + correction + level.smoothing(is_from_zero=False)
+        if len(deeper):
+            down = self._coarsenings[depth]
+            below = self._plan_cycle(down.coarse, depth + 1)
+            correction = down.restriction(deeper) + below + down.prolongation(deeper)
+        return (
+            level.smoothing(fields, is_from_zero=True)
+            + correction
+            + level.smoothing(fields, is_from_zero=False)
+        )
 
     def _shaped(self, by_field: Array) -> Array:
         return by_field.reshape((-1,) + (1,) * len(self.finest.axes))

@@ -83,10 +83,41 @@ def add_inflow(
         yield
 
 
-@kernel
-def total(rows: Indices, run: int, is_paired: bool, fine: Array, coarse: Array) -> None:
-    for f in range(len(fine)):
-        _sum_cells(rows, run, is_paired, fine[f], coarse[f])
+@action
+def total(
+    is_kept: Mask, rows: Indices, run: int, is_paired: bool, fine: Array, coarse: Array
+) -> Iterator[None]:
+    while is_kept[0]:
+        for f in range(len(fine)):
+            _sum_cells(rows, run, is_paired, fine[f], coarse[f])
+        yield
+
+
+@action
+def weigh(
+    is_kept: Mask,
+    sums: Array,
+    leaks: Array,
+    damped: Array,
+    limits: Array,
+    own: Array,
+    gains: Array,
+    beyond: Array,
+) -> Iterator[None]:
+    """Make `own` and the sweeps' `gains`. `beyond[k, f]` counts the rows where damped links exceed limits[k] own."""
+    while is_kept[0]:
+        for f in range(len(own)):
+            s, given, leak, first = own[f], sums[f], leaks[f], damped[f, 0]
+            for i in range(len(s)):
+                s[i] = given[i] + leak[i]
+            for k in range(2):
+                gain, links, limit, count = gains[f, k], damped[f, k], limits[k], 0
+                for i in range(len(s)):
+                    diagonal = s[i] + links[i]
+                    gain[i] = np.float32(1) / diagonal if diagonal > 0 else diagonal
+                    count += first[i] > limit * s[i]
+                beyond[k, f] = count
+        yield
 
 
 @inlined

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any
+from itertools import product
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,14 +17,21 @@ from .traffic import Traffic
 _LARGEST_AMPLIFICATION = 2e4  # Tuned on the long grids of tests/linear/multigrid.
 
 
+class Face(NamedTuple):
+    """A side of a box beyond which there is another, or the same one again."""
+
+    link: int  # 2 axis + side, where the lower side is 0
+    rank: int  # beyond it
+    places: list[Indices]  # of the cells on it, along each axis
+    rim: Indices  # their positions
+    ghosts: Indices  # those of their neighbours in the halo
+
+
 class Level:
     """`ranks` has the owner of each box, and `place` is the index of this rank's, if it has one.
 
     The halo has faces only, since a cell is linked to its neighbours along the axes alone.
     """
-
-    total: Array  # of each row's links. Like `leaks`, it is shaped as `x`.
-    leaks: Array
 
     def __init__(self, system: System, axes: list[Axis], ranks: Indices) -> None:
         self.axes, self.ranks, self.shape = axes, ranks, tuple(axis.length for axis in axes)
@@ -32,60 +40,45 @@ class Level:
         self.box = box = box_at([axis.cuts for axis in axes], self.place)
         self.fields, self.precision = system.space.field_count, _precision(system.space.grid.shape)
         self.links = np.zeros((self.fields, 2 * len(axes), box.size), self.precision)
-        self.gains = np.zeros((self.fields, 2, box.size), self.precision)  # of the two sweeps
-        self.own, self.b, self.x = np.zeros((3, self.fields, box.size), self.precision)
+        self._dampings = _dampings(len(axes)).astype(self.precision)
+        # For each sweep: a row's links times the damping, and 1 over the diagonal that this gives.
+        self._damped, self._gains = np.zeros((2, self.fields, 2, box.size), self.precision)
+        self.own, self._leaks, self.b, self.x = np.zeros((4, self.fields, box.size), self.precision)
         self.spare = np.zeros(box.size, self.precision)
-        self.active = np.zeros(0, dtype=np.int64)  # the fields that are solved on this level
-        self.faces = list(self._faces())  # (axis, side, the rank beyond it)
-        sent = [(rank, box.positions(self.face(axis, side))) for axis, side, rank in self.faces]
+        self.faces = list(self._faces())
+        sent = [(face.rank, face.rim) for face in self.faces]
         # What leaves by a lower face arrives at an upper one. Two boxes may meet at both.
-        arriving = sorted(self.faces, key=lambda face: (face[0], -face[1]))
-        received = [(rank, box.positions(self.face(axis, side, 1))) for axis, side, rank in arriving]
+        received = [(face.rank, face.ghosts) for face in sorted(self.faces, key=lambda face: face.link ^ 1)]
         self.halo = Traffic(system, sent, received, (box.size, box.size), self.precision)
 
     def set_links(self, links: Array, leaks: Array) -> None:
         """They are (axis, side, field, *box) and (field, *box)."""
-        box = self.box
+        box, (heavy, light) = self.box, self._dampings
         box.inner(self.links)[...] = np.swapaxes(links.reshape(2 * len(links), *links.shape[2:]), 0, 1)
-        self.total, self.leaks = self.links.sum(axis=1), box.padded(leaks, self.precision)
+        box.inner(self._leaks)[...] = leaks
+        np.multiply(self.links.sum(axis=1, keepdims=True), self._dampings[:, None], out=self._damped)
+        # The second sweep has old values in the halo, and would diverge where links to those are most of a row.
+        for face in self.faces:
+            self._damped[:, 1, face.rim] += (heavy - light) * self.links[:, face.link, face.rim]
 
-    def set_own(self, own: Array) -> Array:
-        """Take the row sums, less the leaks. Returns the largest share that links have of a diagonal, by field."""
-        np.add(own, self.leaks, out=self.own)
-        shares: Array = (self.total / np.maximum(self.own + self.total, np.finfo(own.dtype).tiny)).max(axis=1)
-        return shares
+    def total(self) -> Array:
+        """Of each row's links, as (field, *box)."""
+        total: Array = self.box.inner(self._damped[:, 0]) / self._dampings[0]
+        return total
 
-    def activate(self, fields: Indices) -> None:
-        """Prepare the smoother, after `own` has changed.
+    def weighing(self, shares: Array, counts: Array) -> Action:
+        """Take the row sums, less the leaks, from `b`.
 
-        Its two sweeps are Jacobi's with Chebyshev's damping, for the eigenvalues that a coarser level cannot see.
-        The second sweep has old values in the halo, so links to those keep the first's heavier damping.
-        Otherwise it would diverge where such links are most of a row.
+        `counts[k, field]` gets the number of rows whose links are more than `shares[k]` of the diagonal.
         """
-        self.active = fields
-        if len(fields):
-            highest = 1 - 1 / len(self.axes)  # The lowest is -1.
-            middle, spread = 1 - (highest - 1) / 2, (highest + 1) / 2 * math.cos(math.pi / 4)
-            total = self.total[fields]
-            diagonals = self.own[fields, None] + np.stack(
-                [(middle + spread) * total, (middle - spread) * total], 1
-            )
-            for axis, side, _ in self.faces:
-                rim = self.box.positions(self.face(axis, side))
-                diagonals[:, 1, rim] += 2 * spread * self.links[fields[:, None], 2 * axis + side, rim]
-            self.gains[fields] = np.divide(1, diagonals, out=np.zeros_like(diagonals), where=diagonals > 0)
+        limits = (self._dampings[0] * shares / (1 - shares)).astype(self.precision)
+        return kernels.weigh(self.b, self._leaks, self._damped, limits, self.own, self._gains, counts)
 
-    def smoothing(self, is_from_zero: bool) -> list[Action]:
+    def smoothing(self, fields: Indices, is_from_zero: bool) -> list[Action]:
         """Two sweeps: from zero, halo included, or else after fetching the halo."""
         operator = self.box.strides, self.links, self.own
-        sweeps = kernels.smooth(self.active, *operator, self.gains, self.b, self.x, self.spare, is_from_zero)
-        return [sweeps] if is_from_zero else [*self.halo.moving(self.active, self.x, self.x), sweeps]
-
-    def face(self, axis: int, side: int, beyond: int = 0) -> list[Indices]:
-        """The places of the box's last cells on the lower (0) or upper (1) side, or of those so far beyond."""
-        places = list(map(np.arange, self.box.lengths))
-        places[axis] = np.array([self.box.lengths[axis] - 1 + beyond if side else -beyond])
-        return places
+        sweeps = kernels.smooth(fields, *operator, self._gains, self.b, self.x, self.spare, is_from_zero)
+        return [sweeps] if is_from_zero else [*self.halo.moving(fields, self.x, self.x), sweeps]
 
     def neighbours(self, values: Array) -> list[list[Array]]:
         """Collective. By axis and side, the value at each owned cell's neighbour; zero beyond a wall."""
@@ -97,20 +90,29 @@ class Level:
 
     def wall(self, axis: int, side: int) -> Any:
         """Which owned cells have no neighbour on that side."""
-        is_last = self.box.cells[axis] == side * (self.shape[axis] - 1)
+        part = self.box.parts[axis]
+        is_last = np.arange(part.start, part.stop) == side * (self.shape[axis] - 1)
         return self.box.along(axis, is_last & (not self.axes[axis].is_periodic))
 
-    def _faces(self) -> Iterator[tuple[int, int, int]]:
-        for axis, here in enumerate(self.place or ()):
-            assert self.place is not None
-            count, wraps = self.ranks.shape[axis], self.axes[axis].is_periodic and self.shape[axis] > 1
-            for side, there in enumerate((here - 1, here + 1)):
-                if wraps or 0 <= there < count:
-                    yield (
-                        axis,
-                        side,
-                        int(self.ranks[self.place[:axis] + (there % count,) + self.place[axis + 1 :]]),
-                    )
+    def _faces(self) -> Iterator[Face]:
+        if self.place is None:
+            return
+        for axis, side in product(range(len(self.axes)), (0, 1)):
+            there, count = list(self.place), self.ranks.shape[axis]
+            there[axis] += 2 * side - 1
+            if 0 <= there[axis] < count or (self.axes[axis].is_periodic and self.shape[axis] > 1):
+                there[axis] %= count
+                places = list(map(np.arange, self.box.lengths))
+                places[axis] = places[axis][[-side]]
+                rim, step = self.box.positions(places), (2 * side - 1) * self.box.strides[axis]
+                yield Face(2 * axis + side, int(self.ranks[tuple(there)]), places, rim, rim + step)
+
+
+def _dampings(dimensions: int) -> Array:
+    """Chebyshev's for two Jacobi sweeps, whose eigenvalues that a coarser level cannot see are from -1 to `highest`."""
+    highest = 1 - 1 / dimensions
+    dampings: Array = 1 - (highest - 1) / 2 + np.cos(np.pi * np.array([0.25, 0.75])) * (highest + 1) / 2
+    return dampings
 
 
 def _precision(shape: tuple[int, ...]) -> str:

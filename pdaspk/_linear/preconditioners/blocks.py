@@ -91,26 +91,23 @@ def _multiplier(size: int) -> Any:
 
     @kernel
     def multiply(inverses: Array, r: Array, z: Array) -> None:
-        given, product = np.empty(size * LANES), np.empty(size * LANES)
+        given, flat = np.empty(size * LANES), inverses.reshape(-1)
         for tile in range(len(inverses)):
             owned = slice(tile * LANES * size, (tile + 1) * LANES * size)
-            source, target, block = r[owned], z[owned], inverses[tile].ravel()
+            source, target = r[owned], z[owned]
             lanes = len(source) // size
             for lane in range(lanes):
                 for j in range(size):
                     given[j * LANES + lane] = source[lane * size + j]
             for i in range(size):
                 for first in range(0, size, group):
-                    row, column = block[(i * size + first) * LANES :], given[first * LANES :]
-                    out = product[i * LANES :]
+                    row, column = flat[((tile * size + i) * size + first) * LANES :], given[first * LANES :]
+                    out = target[i:]
                     for lane in range(lanes):
-                        total = out[lane] if first else 0.0
+                        total = out[lane * size] if first else 0.0
                         for j in range(group):
                             total += row[j * LANES + lane] * column[j * LANES + lane]
-                        out[lane] = total
-            for lane in range(lanes):
-                for i in range(size):
-                    target[lane * size + i] = product[i * LANES + lane]
+                        out[lane * size] = total
 
     return multiply
 

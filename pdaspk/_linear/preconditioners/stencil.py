@@ -49,21 +49,30 @@ def _sort_entries(
     blocks: Array | None,
 ) -> None:
     fields, middle = len(sums), len(reach) // 2
-    for row in range(len(indptr) - 1):
-        point, field = divmod(row, fields)
-        here = (run_starts[row // run] + row % run) // fields
-        total = 0.0
-        for entry in range(indptr[row], indptr[row + 1]):
-            there = np.int64(np.uint64(positions[entry]) // np.uint64(fields))  # Signed division is slower.
-            other = positions[entry] - there * fields
-            value = values[entry] if there >= len(exists) or exists[there] else 0.0
-            if other == field:
-                total += value
-                if there < len(exists) and abs(there - here) <= middle:
-                    for axis in range(len(links)):
-                        steps = reach[there - here + middle, axis]
-                        if steps != 0:
-                            links[axis, int(steps > 0), field, point] -= value * steps * steps
-            elif blocks is not None:
-                blocks[point // blocks.shape[3], field, other, point % blocks.shape[3]] += value
-        sums[field, point] = total
+    for point in range(sums.shape[1]):
+        first = point * fields
+        start = run_starts[first // run] + first % run
+        here = start // fields
+        if blocks is not None:
+            block = blocks[point // blocks.shape[3], :, :, point % blocks.shape[3]]
+        for field in range(fields):
+            total = 0.0
+            for entry in range(indptr[first + field], indptr[first + field + 1]):
+                there, other, value = here, positions[entry] - start, values[entry]
+                if (
+                    not 0 <= other < fields
+                ):  # Most entries are at the point itself, and are spared the division.
+                    there = np.int64(np.uint64(positions[entry]) // np.uint64(fields))
+                    other = positions[entry] - there * fields
+                    if there < len(exists) and not exists[there]:
+                        continue
+                if other == field:
+                    total += value
+                    if there < len(exists) and abs(there - here) <= middle:
+                        for axis in range(len(links)):
+                            steps = reach[there - here + middle, axis]
+                            if steps != 0:
+                                links[axis, int(steps > 0), field, point] -= value * steps * steps
+                elif blocks is not None:
+                    block[field, np.uint64(other)] += value
+            sums[field, point] = total

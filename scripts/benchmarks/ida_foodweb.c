@@ -15,8 +15,8 @@
 #include <sunlinsol/sunlinsol_spgmr.h>
 
 #define SPECIES (2 * PREY)
-#define OUTPUTS 4
-static const double TIMES[OUTPUTS] = {1e-3, 1e-2, 0.1, 10};
+#define OUTPUTS 8
+static const double TIMES[OUTPUTS] = {1e-3, 3e-3, 1e-2, 3e-2, 0.1, 0.3, 1, 10};
 static const double LOSS = 0.5e-6, GAIN = 1e4;
 
 static int mesh, rank, ranks, first_row, rows;

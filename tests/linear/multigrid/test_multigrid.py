@@ -2,9 +2,11 @@
 
 import numpy as np
 import pytest
+from jobs import ROOT, run_job
 
 import pdaspk
 import pdaspk.problems
+from pdaspk._layout.vectors import noise
 from pdaspk._model.system import Linearization, System
 
 
@@ -71,3 +73,52 @@ def test_food_web_needs_as_few_iterations_on_a_fine_mesh():
         stats = pdaspk.solve(web, web.t_span, rtol=1e-5, atol=1e-5, linear=pdaspk.Krylov(web.split)).stats
         averages.append(stats.linear / stats.newton)
     assert averages[1] < 1.3 * averages[0] < 2.6
+
+
+@pytest.mark.usefixtures("comm")
+@pytest.mark.parametrize("shape", [(3, 1), (5, 4), (31, 30)])
+def test_strong_links_between_ranks_do_not_spoil_the_smoother(shape):
+    """Points are tied in pairs across every possible cut, and the smoother sees old values beyond one."""
+    grid = pdaspk.Grid(shape, boundary=["periodic", "mirror"])
+    rows = np.arange(grid.box[0].start, grid.box[0].stop)[:, None]
+    below, above = (np.where((rows + side) % shape[0] % 2, 1.0, 1e3) for side in (0, 1))
+
+    def residual(t, u, up):
+        here = u[grid.inner]
+        return up[grid.inner] + below * (here - grid.shift(u, -1, 0)) + above * (here - grid.shift(u, 1, 0))
+
+    system = System(pdaspk.Problem(residual, 0, layout=grid))
+    linear, zeros = pdaspk.Krylov()._build(system), np.zeros(system.space.n)
+    point = Linearization(0.0, zeros, zeros, 1e3, zeros, zeros + 1, 1.0)
+    assert linear.setup(point) is None
+    error, product, found = noise(system.space.offset, len(zeros), 0), zeros.copy(), zeros.copy()
+    for _ in range(10):  # As an iteration of its own, the cycle must converge.
+        system.evaluate(0.0, error, point.cj * error, product)
+        linear.approximate(point, product, found)
+        error -= found
+    assert system.norm(error, point.weights) < 1e-3
+    system.close()
+
+
+def test_a_cycle_sends_faces_of_active_fields_twice_a_level_and_reduces_nothing(comm):
+    grid = pdaspk.Grid((48 * comm.size, 12), 3, bounds=[(0, 48 * comm.size - 1), (0, 11)], boundary="mirror")
+    problem = pdaspk.Problem(lambda t, y, yp: yp[grid.inner] - [0, 1, 0] * grid.laplacian(y), 0, layout=grid)
+    system = System(problem)
+    linear, zeros = pdaspk.Krylov()._build(system), np.zeros(system.space.n)
+    # Links are 4/5 of the finest diagonal, and 1/2 of the next: two levels.
+    point = Linearization(0.0, zeros, zeros, 1.0, zeros, zeros + 1, 1.0)
+    assert linear.setup(point) is None
+    before = system.report()
+    linear.approximate(point, zeros + 1, zeros.copy())
+    after, neighbours = system.report(), (comm.rank > 0) + (comm.rank < comm.size - 1)
+    assert after.reductions == before.reductions
+    assert after.halo_messages - before.halo_messages == 3 * neighbours
+    assert after.halo_bytes - before.halo_bytes == (12 + 6 + 12) * 4 * neighbours
+    system.close()
+
+
+@pytest.mark.slow
+def test_on_enough_ranks_to_move_levels_to_fewer_twice():
+    """18 ranks, in a row or as 6 x 3, become 2 and then 1."""
+    options = "-q", "--with-mpi", "-m", "mpi", "-p", "no:cacheprovider", "--ranks", 18
+    run_job(18, "-m", "pytest", *options, __file__, timeout=600, cwd=ROOT)

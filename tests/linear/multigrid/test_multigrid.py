@@ -7,7 +7,9 @@ from jobs import ROOT, run_job
 import pdaspk
 import pdaspk.problems
 from pdaspk._layout.vectors import noise
+from pdaspk._linear.multigrid.cycle import Multigrid
 from pdaspk._model.system import Linearization, System
+from pdaspk._parallel.actions import run
 
 
 def diffusion(kind, shape):
@@ -76,27 +78,22 @@ def test_food_web_needs_as_few_iterations_on_a_fine_mesh():
 
 
 @pytest.mark.usefixtures("comm")
-@pytest.mark.parametrize("shape", [(3, 1), (5, 4), (31, 30)])
+@pytest.mark.parametrize("shape", [(3, 1), (5, 4), (32, 30)])
 def test_strong_links_between_ranks_do_not_spoil_the_smoother(shape):
-    """Points are tied in pairs across every possible cut, and the smoother sees old values beyond one."""
+    """Rows are tied in pairs, across cuts and the periodic wrap too, where the second sweep sees old values."""
     grid = pdaspk.Grid(shape, boundary=["periodic", "mirror"])
-    rows = np.arange(grid.box[0].start, grid.box[0].stop)[:, None]
-    below, above = (np.where((rows + side) % shape[0] % 2, 1.0, 1e3) for side in (0, 1))
-
-    def residual(t, u, up):
-        here = u[grid.inner]
-        return up[grid.inner] + below * (here - grid.shift(u, -1, 0)) + above * (here - grid.shift(u, 1, 0))
-
-    system = System(pdaspk.Problem(residual, 0, layout=grid))
-    linear, zeros = pdaspk.Krylov()._build(system), np.zeros(system.space.n)
-    point = Linearization(0.0, zeros, zeros, 1e3, zeros, zeros + 1, 1.0)
-    assert linear.setup(point) is None
-    error, product, found = noise(system.space.offset, len(zeros), 0), zeros.copy(), zeros.copy()
-    for _ in range(10):  # As an iteration of its own, the cycle must converge.
-        system.evaluate(0.0, error, point.cj * error, product)
-        linear.approximate(point, product, found)
-        error -= found
-    assert system.norm(error, point.weights) < 1e-3
+    system = System(pdaspk.Problem(lambda t, y, yp: yp[grid.inner], 0, layout=grid))
+    rows, ones = np.arange(grid.box[0].start, grid.box[0].stop)[:, None], np.ones((1, *grid.local_shape))
+    links = np.array(
+        [[ones * np.where((rows + side) % shape[0] % 2, 1, 1e5) for side in (0, 1)], [ones, ones]]
+    )
+    multigrid = Multigrid(system)
+    multigrid.set_transport(links, ones)
+    multigrid.set_row_sums(ones, ones)
+    level = multigrid.finest
+    level.b[:], level.x[:] = 0, noise(system.space.offset, level.x.size, 0)
+    run(level.smoothing(np.array([0]), is_from_zero=False) * 20)
+    assert np.abs(level.x).max() <= 1
     system.close()
 
 

@@ -57,19 +57,22 @@ class Grid:
             (high - low) / (length if kind == "periodic" else max(length - 1, 1))
             for (low, high), length, kind in zip(self.bounds, self.shape, self.boundary, strict=True)
         )
-        self.axes = tuple(
-            low + step * np.arange(length)
-            for (low, _), step, length in zip(self.bounds, self.spacing, self.shape, strict=True)
-        )
 
     def __setattr__(self, name: str, value: Any) -> None:
         _checks.assignable(self, name, ("shape", "fields", "bounds", "boundary", "halo", "comm"))
         super().__setattr__(name, value)
 
+    @cached_property
+    def axes(self) -> tuple[Array, ...]:
+        """The coordinates along each whole axis. A solve does not make them, since in 1-D they are of size N."""
+        return tuple(self._along(axis, np.arange(length)) for axis, length in enumerate(self.shape))
+
     @property
     def coordinates(self) -> tuple[Array, ...]:
         """The coordinates of this rank's points: one read-only array of the box's shape for each axis."""
-        owned = np.ix_(*(axis[part] for axis, part in zip(self.axes, self.box, strict=True)))
+        owned = np.ix_(
+            *(self._along(axis, np.arange(part.start, part.stop)) for axis, part in enumerate(self.box))
+        )
         return tuple(np.broadcast_to(axis, self._lengths) for axis in owned)
 
     @cached_property
@@ -135,6 +138,9 @@ class Grid:
             total += pair
         return total
 
+    def _along(self, axis: int, points: Any) -> Any:
+        return self.bounds[axis][0] + self.spacing[axis] * points
+
 
 class GridSpace(Space):
     kind, distributed = "grid", True
@@ -160,7 +166,7 @@ class GridSpace(Space):
     def describe(self, i: Any) -> str:
         place = np.unravel_index(i, self.shape)
         point = [int(part.start + j) for part, j in zip(self.grid.box, place, strict=False)]
-        where = ", ".join(f"{axis[j]:.4g}" for axis, j in zip(self.grid.axes, point, strict=True))
+        where = ", ".join(f"{self.grid._along(axis, j):.4g}" for axis, j in enumerate(point))
         field = self.fields[place[-1]] if self.fields else self.names[0] if self.names else "y"
         return f"{field}{point} at ({where}) on rank {self.comm.rank}"
 

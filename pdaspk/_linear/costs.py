@@ -88,9 +88,13 @@ def superlu_dist(n: int, fill: Fill, ranks: int) -> Price:
     return price._replace(factor=2 * price.factor)
 
 
-def least(n: int, fill: Fill, ranks: int) -> Price:
-    """Of the sparse packages."""
-    return min(superlu(n, fill), mumps(n, fill, ranks), key=lambda price: price.cycle)
+def least(n: int, fill: Fill, cut: int, ranks: int) -> Price:
+    """Of the sparse packages, if so many unknowns `cut` the matrix in two."""
+    fronts = [(2 * cut, 2 * cut, 2 * cut)] * (ranks - 1).bit_length()
+    shared = (
+        [substructure(n // ranks, Fill(fill.entries / ranks, fill.work / ranks), fronts)] if fronts else []
+    )
+    return min(superlu(n, fill), mumps(n, fill, ranks), *shared, key=lambda price: price.cycle)
 
 
 def gathered(price: Price, n: int, nonzeros: float) -> Price:

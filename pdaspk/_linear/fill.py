@@ -14,8 +14,8 @@ _DISSECTION = {1: (2.0, 2.0), 2: (3.0, 3.0), 3: (2.0, 1.4)}
 _SAMPLE = 2000  # Chosen: so many points reach beyond a boundary's.
 
 
-def fill_of_grid(system: System, rows: Pattern) -> Fill:
-    """Collective. A low first guess from the shape, by halving the longest axis again and again."""
+def fill_of_grid(system: System, rows: Pattern) -> tuple[Fill, int]:
+    """Collective. A low first guess from the shape, by halving the longest axis again and again; and the first cut."""
     space, fields = system.space, system.collective.largest(_travelling_fields(system.space, rows))
     lengths, boxes, squares, cubes = [float(length) for length in space.grid.shape], 1, 0.0, 0.0
     for_square, for_cube = _DISSECTION[max(sum(length > 1 for length in lengths), 1)]
@@ -24,7 +24,7 @@ def fill_of_grid(system: System, rows: Pattern) -> Fill:
         separator = fields * math.prod(lengths[:-1])
         squares, cubes = squares + boxes * separator**2, cubes + boxes * separator**3
         lengths[-1], boxes = max(lengths[-1] / 2, 1.0), 2 * boxes
-    return Fill(for_square * squares, for_cube * cubes)
+    return Fill(for_square * squares, for_cube * cubes), fields * math.prod(sorted(space.grid.shape)[:-1])
 
 
 def _travelling_fields(space: Space, rows: Pattern) -> int:

@@ -116,8 +116,8 @@ class AutomaticSolver(LinearSolver):
         krylov = tariff.hoped_krylov(self._preconditioner) + costs.KRYLOV_START / costs.USUAL_SOLVES
         if not structure.too_dense:
             if system.space.grid is not None:  # Beside our multigrid, even a symbolic analysis is dear.
-                fill = fill_of_grid(system, self.jacobian.rows.pattern)
-                self._price, self._is_guess = costs.least(size, fill, system.vector_comm.size), True
+                fill, cut = fill_of_grid(system, self.jacobian.rows.pattern)
+                self._price, self._is_guess = costs.least(size, fill, cut, system.vector_comm.size), True
             if not self._is_guess or tariff.usual_direct(self._price) <= _DOUBT * krylov:
                 self._analyse()
         ratio = tariff.usual_direct(self._price) / krylov

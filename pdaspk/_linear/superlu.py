@@ -33,7 +33,7 @@ class SuperLUFactors(Factors):
         self._order: Indices | None = None  # The first factorisation settles it, and the others reuse it.
         self._factors: Any = None
         self._triangles: Triangles | None = None
-        self._keeps_pivots = has_short_columns(self._elimination.fill)
+        self._keeps_pivots = True
         self._trial = noise(0, len(rows.indptr) - 1, 0)
 
     def factor(self, values: Array) -> bool:
@@ -42,7 +42,7 @@ class SuperLUFactors(Factors):
         self._factors = self._triangles = None  # to make room
         try:
             self._factor_anew(values)
-            if self._keeps_pivots and not self._keep_pivots(values):
+            if self._keeps_pivots and self._has_short_columns() and not self._keep_pivots(values):
                 self._factor_anew(values)
         except RuntimeError:  # A whole column was zero.
             return False
@@ -58,6 +58,11 @@ class SuperLUFactors(Factors):
     def _factor_anew(self, values: Array) -> None:
         if not (self._keeps_diagonal and self._factor_on_diagonal(values)):
             self._factor_with_pivoting(values)
+
+    def _has_short_columns(self) -> bool:
+        """Pivots off the diagonal may have made them longer than was foreseen."""
+        entries, work = self._elimination.fill
+        return has_short_columns(Fill(self._factors.nnz, work * (self._factors.nnz / entries) ** 2))
 
     def _keep_pivots(self, values: Array) -> bool:
         """If they will not even do for the matrix that they were chosen for, SuperLU does all from now on."""

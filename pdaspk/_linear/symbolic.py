@@ -13,9 +13,8 @@ from .._parallel.runtime import PETSc
 _CROWDED = 10  # Cited: AMD's. An unknown with this many times sqrt(n) neighbours is ordered last.
 # Tuned on meshes and networks: dissection can beat minimum degree only where columns are longer than this.
 _LONG_COLUMNS = 100
-_SHORT_COLUMNS = (
-    120  # Tuned on meshes: up to this length, dense blocks save less time than SuperLU spends on them.
-)
+# Tuned on examples/gallery: up to this length, SuperLU's dense blocks save less time than they cost.
+_SHORT_COLUMNS = 100
 
 
 class Fill(NamedTuple):

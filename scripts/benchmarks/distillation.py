@@ -1,8 +1,8 @@
 """How the distillation train's time falls with the ranks and grows with the columns, with every default."""
 
+import math
 import statistics
 import sys
-from collections.abc import Callable
 from functools import partial
 
 from pairing import PAIRS, Run, counts, header, job, report, row, spread, timed
@@ -28,50 +28,34 @@ def run_one(columns: int, clock: str) -> None:
     report(comm, solver=result.linear, **run, **counts(result.stats))
 
 
-def compare(
-    case: str, runs: Callable[[], tuple[Run, Run]], target: str, is_met: Callable[[float], bool]
-) -> None:
+def compare(case: str, pairs: list[tuple[Run, Run]], least: float = 0.0, most: float = math.inf) -> None:
     """Print one row, with the ratio of each pair's first time to its second."""
-    pairs = [runs() for _ in range(PAIRS)]
     ratios = [first["seconds"] / second["seconds"] for first, second in pairs]
+    target = f"at least {least:g}" if least else f"at most {most:g}"
     row(
         case,
-        *(spread([run["seconds"] for run in side]) for side in zip(*pairs, strict=True)),
-        spread(ratios),
-        target + ("" if is_met(statistics.median(ratios)) else ", **missed**"),
+        *(spread(run["seconds"] for run in side) for side in zip(*pairs, strict=True)),
+        f"{spread(ratios)} in {len(pairs)} pairs",
+        target + ("" if least <= statistics.median(ratios) <= most else ", **missed**"),
         "; ".join(str(run["steps"]) for run in pairs[0]),
         pairs[0][1]["solver"].partition(";")[0],
     )
 
 
-def main(rows: str) -> None:
-    """`rows` has the numbers of those to print."""
-    small, large = (partial(job, 1, __file__, columns, "real") for columns in (COLUMNS, MORE_COLUMNS))
+def main() -> None:
     header("Case", "First, s", "Second, s", "Ratio", "Target", "Steps", "The second's solver")
-    if "1" in rows:
-        on_two = partial(job, 2, __file__, COLUMNS, "real")
-        compare(
-            "10,000 unknowns on 1 rank, and on 2",
-            lambda: (small(), on_two()),
-            "at least 1.4",
-            lambda r: r >= 1.4,
-        )
-    if "2" in rows:
-        compare(
-            "100,000 unknowns on 1 rank, and 10,000",
-            lambda: (large(), small()),
-            "at most 15",
-            lambda r: r <= 15,
-        )
-    if "3" in rows:
-        one, many = (
-            partial(simulated, ranks, __file__, MORE_COLUMNS, "simulated") for ranks in (1, MANY_RANKS)
-        )
-        case = f"100,000 unknowns on 1 rank, and on {MANY_RANKS} (estimates, by the simulated clock)"
-        compare(case, lambda: (one(), many()), "at least 8", lambda r: r >= 8)
+    pairs = [(job(1, __file__, COLUMNS, "real"), job(2, __file__, COLUMNS, "real")) for _ in range(PAIRS)]
+    compare("10,000 unknowns on 1 rank, and on 2", pairs, least=1.4)
+    # These runs are long, so there are fewer, and each on one rank serves twice. There the clock shows processor time.
+    cases = (1, COLUMNS), (1, MORE_COLUMNS), (MANY_RANKS, MORE_COLUMNS)
+    rounds = [
+        [simulated(ranks, __file__, columns, "simulated") for ranks, columns in cases]
+        for _ in range(max(PAIRS // 2, 1))
+    ]
+    compare("100,000 unknowns on 1 rank, and 10,000", [(large, small) for small, large, _ in rounds], most=15)
+    case = f"100,000 unknowns on 1 rank, and on {MANY_RANKS} (an estimate, by the simulated clock)"
+    compare(case, [(large, shared) for _, large, shared in rounds], least=8)
 
 
 if __name__ == "__main__":
-    run_one(int(sys.argv[1]), sys.argv[2]) if len(sys.argv) > 2 else main(
-        sys.argv[1] if sys.argv[1:] else "123"
-    )
+    run_one(int(sys.argv[1]), sys.argv[2]) if len(sys.argv) > 1 else main()

@@ -12,9 +12,8 @@ from ..superlu import MOST_FILL, ON_DIAGONAL, around_zeros
 from ..symbolic import Elimination, Fill, best_elimination, eliminate, elimination_by, graph_of, is_crowded
 from ..triangles import MOST_GROWTH, Triangles
 
-_MOST_DISSECTED = (
-    10  # Chosen: dissection may multiply the fill by this. On a chain it needs 3, on a network far more.
-)
+# Chosen: dissection may multiply the fill by this. On a chain it needs about 3, and on a network far more.
+_MOST_DISSECTED = 10
 
 
 class Interior:

@@ -34,10 +34,12 @@ class Plan:
         self.count = count
         self.members, self.member_starts = _sort_into(groups, count)
         entries, self.entry_starts = _sort_into(entry_groups, count)
-        self.rows = rows[entries]
+        # Short and unsigned indices make the kernels faster.
+        index = np.uint32 if len(rows) < 2**32 else np.uint64
+        self.rows = rows.astype(np.uint32)[entries]
         self.changes = np.empty(len(rows))  # group after group
-        self.places = np.empty_like(entries)  # where each entry's change is
-        self.places[entries] = np.arange(len(entries))
+        self.places = np.empty(len(entries), index)  # where each entry's change is
+        self.places[entries] = np.arange(len(entries), dtype=index)
 
     def in_entry_order(self) -> Array:
         """The changes that the last sweep saw."""
@@ -236,28 +238,28 @@ def _move(
     local: Array, base: Array, shift: Array, members: Indices, starts: Indices, previous: int, group: int
 ) -> None:
     """Put back the previous group, and move this one."""
-    for k in range(starts[previous], starts[group + 1]):
-        j = members[k]
-        moves = 1.0 if k >= starts[group] else 0.0
-        local[0, j] = base[0, j] + moves * shift[0, j]
-        local[1, j] = base[1, j] + moves * shift[1, j]
+    y, yp = local[0], local[1]
+    for member in members[starts[previous] : starts[group]]:
+        j = np.uint64(member)
+        y[j], yp[j] = base[0, j], base[1, j]
+    for member in members[starts[group] : starts[group + 1]]:
+        j = np.uint64(member)
+        y[j], yp[j] = base[0, j] + shift[0, j], base[1, j] + shift[1, j]
 
 
 @kernel
-def _read(out: Array, reference: Array, rows: Indices, starts: Indices, group: int, changes: Array) -> None:
-    for k in range(starts[group], starts[group + 1]):
+def _read(out: Array, reference: Array, rows: Any, starts: Indices, group: int, changes: Array) -> None:
+    for k in range(np.uint64(starts[group]), np.uint64(starts[group + 1])):
         changes[k] = out[rows[k]] - reference[rows[k]]
 
 
 @kernel
-def _divide(
-    changes: Array, places: Indices, positions: Indices, shift: Array, cj: float, values: Array
-) -> bool:
-    finite = True
+def _divide(changes: Array, places: Any, positions: Indices, shift: Array, cj: float, values: Array) -> bool:
+    steps, finite = np.empty(shift.shape[1]), True
+    for j in range(len(steps)):
+        steps[j] = shift[0, j] if shift[0, j] != 0 else shift[1, j] / cj if cj != 0 else 1.0
     for k in range(len(changes)):
-        j = positions[k]
-        step = shift[0, j] if shift[0, j] != 0 else shift[1, j] / cj if cj != 0 else 1.0
-        value = changes[places[k]] / step
+        value = changes[places[k]] / steps[np.uint64(positions[k])]
         values[k] = value
         finite &= abs(value) < np.inf
     return finite

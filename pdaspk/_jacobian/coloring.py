@@ -43,8 +43,8 @@ def _greedy(
     for j in range(len(colors)):
         end = starts[j + 1] if j + 1 < len(colors) else len(rows)
         for i in rows[starts[j] : end]:
-            for k in range(indptr[i], indptr[i + 1]):
-                taken_for[colors[positions[k]] + 1] = j
+            for column in positions[indptr[i] : indptr[i + 1]]:  # Numba need not test an unsigned index.
+                taken_for[np.uint64(colors[np.uint64(column)] + 1)] = j
         if end > starts[j]:
             free = 0
             while taken_for[free + 1] == j:

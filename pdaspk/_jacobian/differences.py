@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -35,6 +36,9 @@ class Scatter:
 
     def signed(self, seed: int) -> Array:
         return _SIGNED_FACTORS[seed * _STRIDE % _PERIOD :].take(self._places)
+
+
+_scatters: WeakKeyDictionary[Space, Scatter] = WeakKeyDictionary()
 
 
 class FiniteDifferences:
@@ -96,7 +100,10 @@ class FiniteDifferences:
 
     @cached_property
     def scatter(self) -> Scatter:
-        return Scatter(self.system.space)
+        space = self.system.space
+        if space not in _scatters:
+            _scatters[space] = Scatter(space)
+        return _scatters[space]
 
 
 def differences_at(system: System, point: Linearization) -> FiniteDifferences:

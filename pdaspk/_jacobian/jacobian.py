@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._checks import Array
+from .._checks import Array, Indices
 from .._control.causes import Cause
 from .._model.functions import UserFunction
 from .._model.system import Linearization, System
@@ -14,7 +14,7 @@ from .check import Check, Finding
 from .colored import ColoredDifferences
 from .differenced import Differenced
 from .long_rows import copy_of
-from .patterns import Banded
+from .patterns import Banded, Pattern
 from .sparsity import ColoredPattern, extended, find_pattern, with_far_rows
 from .stored import StoredMatrix
 from .supplied import Supplied
@@ -48,6 +48,9 @@ class Jacobian(StoredMatrix):
         self.is_stored = False  # The last `evaluate` worked.
         self._has_warned = self._has_warned_of_colors = False
         self._complete, self._completed_version = StoredMatrix(system), -1
+        self._diagonal: tuple[Pattern, Indices, Indices] | None = (
+            None  # its entries in a pattern, and their rows
+        )
         Jacobian.reset(self)  # A subclass's own might make another Jacobian forget its pattern.
 
     def reset(self) -> None:
@@ -107,12 +110,15 @@ class Jacobian(StoredMatrix):
     def change_cj(self, cj: float, change: Array) -> bool:
         """Collective. Add `change` to the diagonal, and say whether the pattern has the places; if not, do nothing."""
         (pattern, values), change = self._short, change * ~self.long_rows
-        rows = pattern.rows()
-        places = np.flatnonzero(pattern.positions == self._space.owned_positions()[rows])
-        has_places = np.count_nonzero(change[rows[places]]) == np.count_nonzero(change)
-        if not self._collective.all(has_places):
+        if self._diagonal is None or self._diagonal[0] is not pattern:
+            rows = pattern.rows()
+            places = np.flatnonzero(pattern.positions == self._space.owned_positions()[rows])
+            self._diagonal = pattern, places, rows[places]
+        _, places, rows = self._diagonal
+        added = change[rows]
+        if not self._collective.all(np.count_nonzero(added) == np.count_nonzero(change)):
             return False
-        values[places] += change[rows[places]]
+        values[places] += added
         self.store(self._short, keeps_pattern=True)
         if self.border.size:
             self._point = replace(self._point, cj=cj)

@@ -83,8 +83,9 @@ class DirectSolver(LinearSolver):
 
     def approximate(self, point: Linearization, right_side: Array, solution: Array) -> None:
         if self._is_factored:
-            with self._system.clock.phase("linear"):
-                self._apply(right_side, solution)
+            left = self._system.clock.switch("linear")
+            self._apply(right_side, solution)
+            self._system.clock.switch(left)
         else:
             solution.fill(np.nan)
 

@@ -74,6 +74,7 @@ MATRICES = {
     "zero diagonal": lambda n: band([1, 0, 1], n),
     "tiny diagonal": lambda n: band([1, 1e-13, 1], n),
     "shifted equations": lambda n: band([1, 4, 1], n).tocsr()[np.roll(np.arange(n), 3)],
+    "shooting backwards": lambda n: shooting(n).T,  # One direction or the other needs dissection.
     "mesh": lambda n: laplacian(25)[:n, :n],
     **{
         make.__name__: make

@@ -1,5 +1,6 @@
 """Hands a run on one rank to the compiled loop of `glide.py`, gives it the residuals, and takes the run back."""
 
+import itertools
 from dataclasses import astuple
 from typing import NamedTuple
 
@@ -15,15 +16,17 @@ from .._model.system import System
 from .blocks import StateBlock
 from .glide import COURSE, ITERATION, PLACE, STATE, glide
 
+# Derived: loading the compiled loop takes about as long as so many interpreted steps, and compiling it far longer.
+# A process waits that long before it does either, which spares a short script both. No result depends on it.
+_PATIENCE = 1000
+_chances = itertools.count()
+
 
 class Leeway(NamedTuple):
     """Nobody need hear of the steps up to this number that end before this time."""
 
     last_step: int
     until: float
-
-
-NO_LEEWAY = Leeway(-1, 0.0)  # Derived: no step has so low a number.
 
 
 class Begun(NamedTuple):
@@ -51,7 +54,7 @@ class Glider:
         self._dense = dense = self._linear.dense()
         if dense is None or self._block.allowance or not self._state.spans:
             return False
-        return dense.suits_any_cj or attempt.coefficients.cj == dense.cj
+        return (dense.suits_any_cj or attempt.coefficients.cj == dense.cj) and next(_chances) >= _PATIENCE
 
     def run(self, attempt: Attempt, last_step: int, until: float) -> Begun | None:
         """Straight after `suits`. The controller then has the attempt that follows the steps, which may be begun."""
@@ -70,8 +73,7 @@ class Glider:
             False,
         )
         self._rows[0, : len(state.spans)] = state.spans
-        if most_steps > 0:
-            block.history.release()
+        block.history.release()
         times = glide(
             self._records, self._rows, self._sums, self._dense,
             tolerances.rtol, tolerances.atol, block.tested, block.history.phi, self._work, system.local,

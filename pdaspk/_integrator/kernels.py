@@ -11,7 +11,7 @@ from numba.extending import overload
 
 from .._checks import Array, Mask
 from .._control.coefficients import Floats
-from .._parallel.jit import inlined, kernel
+from .._parallel.jit import inlined, lean_kernel
 
 
 def _entry(values: Any, i: int) -> Any:
@@ -39,7 +39,7 @@ def _sum(c: Floats, p1: float, p2: float, p3: float, p4: float, p5: float) -> fl
     return c[5] * p5 + c[4] * p4 + c[3] * p3 + c[2] * p2 + c[1] * p1
 
 
-@kernel
+@lean_kernel
 def combine(phi: Array, order: int, value: Floats, slope: Floats, y: Array, yp: Array) -> None:
     p0, p1, p2, p3, p4, p5 = _rows(phi, order)
     for i in range(len(y)):
@@ -47,7 +47,7 @@ def combine(phi: Array, order: int, value: Floats, slope: Floats, y: Array, yp: 
         yp[i] = _sum(slope, p1[i], p2[i], p3[i], p4[i], p5[i])
 
 
-@kernel
+@lean_kernel
 def predict(
     phi: Array,
     order: int,
@@ -73,7 +73,7 @@ def predict(
     return squares, zeros
 
 
-@kernel
+@lean_kernel
 def correct(
     phi: Array,
     order: int,
@@ -110,7 +110,7 @@ def correct(
     return (moved, moved_peak), (at_order, one_lower, two_lower, one_higher, peak)
 
 
-@kernel
+@lean_kernel
 def advance(phi: Array, order: int, value: Floats, correction: Array) -> None:
     """Make the differences those of the accepted step."""
     p0, p1, p2, p3, p4, p5 = _rows(phi, order)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from enum import Enum, auto
 
 import numpy as np
 
@@ -23,6 +24,12 @@ _PARALLEL, _UNDIMINISHED = (
 )  # Chosen: two updates are alike with this cosine, and this ratio of sizes.
 
 
+class Stall(Enum):
+    SOLVED = auto()
+    UNSOLVED = auto()
+    JUMP = auto()  # F jumps there, and has no root.
+
+
 def equations_hold(system: System, point: Linearization) -> bool:
     """Whether each equation has a root within a tolerance of `point`, whose residual it brings up to date."""
     at = differences_at(system, point)
@@ -41,10 +48,9 @@ def equations_hold(system: System, point: Linearization) -> bool:
 
 def settle(
     system: System, linear: LinearSolver, point: Linearization, update: Array, apply: Callable[[Array], None]
-) -> bool | None:
+) -> Stall:
     """After Newton's last `update` has gained nothing. Says whether `point` solves the equations, once it has moved.
 
-    None means that F jumps there, and has no root.
     On a kink the iterates leap to and fro over the root, and bisection finds it. In noise they wander near it.
     If they merely converge slowly, the root is still far ahead, though stiff equations may seem to hold.
     """
@@ -65,27 +71,24 @@ def settle(
                 last = update / weights
                 linear.approximate(point, at.residual, update)
                 if _is_same_leap(system, last, update / weights):
-                    return None
+                    return Stall.JUMP
                 apply(update)
             size = system.norm(update, weights)
             if not (0 < size < math.inf and at.evaluate()):
-                return False
+                return Stall.UNSOLVED
             if goes_on(0.0):
-                return (
-                    size <= NEWTON_TOLERANCE
-                    and not goes_on(-NEWTON_TOLERANCE / size)
-                    and equations_hold(system, point)
-                )
+                is_near = size <= NEWTON_TOLERANCE and not goes_on(-NEWTON_TOLERANCE / size)
+                return Stall.SOLVED if is_near and equations_hold(system, point) else Stall.UNSOLVED
             beyond, before = 0.0, 1.0
             for _ in range(min(_HALVINGS + max(math.ceil(math.log2(size)), 0), _MOST_HALVINGS)):
                 middle = (beyond + before) / 2
                 beyond, before = (beyond, middle) if goes_on(middle) else (middle, before)
         apply(-before * update)
         if size * (before - beyond) > NEWTON_TOLERANCE:
-            return False
+            return Stall.UNSOLVED
         if equations_hold(system, point):
-            return True
-    return False
+            return Stall.SOLVED
+    return Stall.UNSOLVED
 
 
 def _is_same_leap(system: System, last: Array, new: Array) -> bool:

@@ -1,7 +1,5 @@
 """What a fresh start finds out about the model: consistent values, the mass matrix, multipliers, and regularity."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from .._checks import Array, Mask
@@ -17,18 +15,25 @@ from .._linear.interface import LinearSolver
 from .._model.system import Linearization, System
 from ..errors import HighIndexError, InitializationError
 from .blocks import StateBlock
+from .history import History
 from .options import Options
 
 
 class Starts:
-    """`span` gives the signed length of the present segment. All that looks at the model is collective."""
+    """All that looks at the model is collective."""
 
-    def __init__(
-        self, system: System, linear: LinearSolver, options: Options, span: Callable[[], float]
-    ) -> None:
-        self._system, self._linear, self._options, self._span = system, linear, options, span
+    def __init__(self, system: System, linear: LinearSolver, options: Options, history: History) -> None:
+        self._system, self._linear, self._options, self._history = system, linear, options, history
+        self._length = 0.0
         self.mass: Mass | None = None
         self.multipliers: Multipliers | None = None
+
+    def note_segment(self, origin: float, stop: float) -> None:
+        self._length = abs(stop - origin)
+
+    def span(self) -> float:
+        """The signed length of this segment, unless it is a sliver that says nothing of the time scale."""
+        return self._options.direction * (max(self._length, abs(self._history.last.h)) or 1.0)
 
     def forget_mass(self) -> None:
         self.mass = None
@@ -37,7 +42,7 @@ class Starts:
         self.multipliers = multipliers
 
     def initializer(self, t: float, y: Array, yp: Array) -> Initializer:
-        setting = Setting(self._linear, self._options.tolerances, self._options.constraints, self._span())
+        setting = Setting(self._linear, self._options.tolerances, self._options.constraints, self.span())
         return Initializer(FiniteDifferences(self._system, t, y, yp), setting, self.mass)
 
     def find(
@@ -64,13 +69,13 @@ class Starts:
     def after_first_step(self, block: StateBlock) -> None:
         """Raise if the model is singular."""
         if self._may_be_singular():
-            check_first_step(self._system, self._linear, block.last_accepted(), self._span(), self._suspects)
+            check_first_step(self._system, self._linear, block.last_accepted(), self.span(), self._suspects)
 
     def blame_singularity(self, t: float, y: Array, yp: Array) -> None:
         """After a failure at these values: raise another error if the model is singular."""
         if self._may_be_singular():
             weights = self._options.tolerances.weights(y, np.empty_like(y))
-            point = Linearization(t, y, yp, 0.0, np.empty_like(y), weights, self._span())
+            point = Linearization(t, y, yp, 0.0, np.empty_like(y), weights, self.span())
             check_failure(self._system, self._linear, point, self._suspects)
 
     def _suspects(self) -> list[Mask]:

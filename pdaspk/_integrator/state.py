@@ -35,14 +35,12 @@ class State:
     passed: float | None = None  # The furthest `t` so far; None until the monitors have seen the first.
     halt: Root | None = None  # A terminal root at the horizon. Going on from it takes a fresh start.
     events: list[Occurrence] = field(default_factory=list)
-    control: StepState | None = None  # Between snapshots, only rank 0's is up to date.
+    control: StepState | None = None  # It and `origin` are the `Driver`'s, and up to date only in a snapshot.
     search: RootSearch | None = None
     linear: str = ""  # A restored run's linear solver, until the next step has chosen one.
 
     def copy(self) -> "State":
-        return replace(
-            self, events=list(self.events), control=copy.copy(self.control), search=copy.deepcopy(self.search)
-        )
+        return replace(self, events=list(self.events), search=copy.deepcopy(self.search))
 
 
 class Snapshot(NamedTuple):

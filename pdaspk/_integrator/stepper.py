@@ -12,13 +12,14 @@ from .._control.messages import VerdictForm
 from .._control.rules import Norms
 from .._control.step_state import StepState
 from .._linear.interface import LinearSolver
+from .._linear.planting import moved
 from .._model.system import Linearization, System
 from .blocks import Block, StateBlock
 from .evidence import Evidence
-from .glider import NO_LEEWAY, Glider, Leeway
+from .glider import Glider, Leeway
 from .newton import Newton
 from .options import Options
-from .stalls import equations_hold, settle
+from .stalls import Stall, equations_hold, settle
 
 _NOT_NEWTONS = (None, Cause.ERROR_TEST, Cause.ZERO_WEIGHT, Cause.TOLERANCE)
 _FORM = VerdictForm()
@@ -57,7 +58,7 @@ class Stepper:
         self._glider = Glider(system, linear, self.state, self._controller) if is_plain else None
         self.attempt: Attempt | None = None  # the next one, if there can be one
         self.taken: Attempt | None = None  # the last that was accepted
-        self.glided_to: float | None = None  # where ordinary steps ended, if the last `step` began with any
+        self._glided_to: float | None = None
         self.steps_ahead = 0.0  # If the last step showed that the run creeps: how many remain at this pace.
         self._obstacle: Cause | None = None
         self._residual_is = Residual.OUTDATED
@@ -85,18 +86,22 @@ class Stepper:
         """Not collective. Whether the last step is final."""
         return self._evidence is None or self._evidence.is_confirmed()
 
-    def step(self, leeway: Leeway = NO_LEEWAY) -> Cause | None:
+    @property
+    def can_use_leeway(self) -> bool:
+        return self._glider is not None
+
+    def step(self, leeway: Leeway | None = None) -> Cause | None:
         """Take one step, or return why none can be taken. Unless `is_confirmed`, the cure may be to `retract`.
 
         Within the `leeway`, any number of ordinary steps may come first.
         """
         stats, evidence = self._system.stats, self._evidence
-        self._failures, self.glided_to = 0, None
+        self._failures = 0
         self._face_new_time()
         while self._obstacle is None:
             if (verdict := self._try(leeway)) is None:
                 continue
-            attempt, leeway = self.attempt, NO_LEEWAY
+            attempt, leeway = self.attempt, None
             assert attempt is not None
             self.attempt, failure = verdict.attempt, verdict.failure
             if self.attempt is None:
@@ -115,6 +120,11 @@ class Stepper:
                 self._face_new_time()
         return self._obstacle
 
+    def take_glided_time(self) -> float | None:
+        """Not collective. Where ordinary steps have ended, if there have been any since this was last asked."""
+        t, self._glided_to = self._glided_to, None
+        return t
+
     def confirm(self) -> bool:
         """Straight after a step that is not confirmed: probe it, and say whether it stands."""
         assert self._evidence is not None and self.taken is not None
@@ -125,6 +135,7 @@ class Stepper:
     def retract(self) -> StepState:
         """Go back to the last confirmed step, and return the controller's state from now on."""
         assert self._evidence is not None
+        self._glided_to = None
         self._plan(control := self._evidence.retract())
         return control
 
@@ -156,30 +167,34 @@ class Stepper:
         if self._evidence:
             self._evidence.forget_fit()
 
-    def _try(self, leeway: Leeway) -> Verdict | None:
+    def _try(self, leeway: Leeway | None) -> Verdict | None:
         """The verdict on `attempt`, which ordinary steps may move on. None if it is still to be tried after them."""
-        self._residual_is, self._is_probed, glider = Residual.BEFORE_UPDATE, False, self._glider
-        assert self.attempt is not None
-        if self.attempt.newton.setup or not (glider and glider.suits(self.attempt)):
-            self.norms = {}
-            for block in self.blocks:
-                block.predict(self.attempt, self.norms)
-            self.point = self.state.point
-            if verdict := self._newton.prepare(self, self.attempt.newton):
-                return verdict
-            if not (glider and self.attempt.newton.setup and glider.suits(self.attempt)):
-                self._controller.require_probe(self._evidence is not None and self._evidence.is_due())
-                return self._answered(self._newton.iterate(self))
-        return self._glide(glider, self.attempt, leeway)
+        attempt, glider = self.attempt, self._glider
+        assert attempt is not None
+        self._residual_is, self._is_probed = Residual.BEFORE_UPDATE, False
+        if attempt.newton.setup and (verdict := self._prepare(attempt)):
+            return verdict
+        if leeway and glider and glider.suits(attempt):
+            return self._glide(glider, attempt, leeway)
+        if not attempt.newton.setup:
+            self._prepare(attempt)
+        self._controller.require_probe(self._evidence is not None and self._evidence.is_due())
+        return self._answered(self._newton.iterate(self))
+
+    def _prepare(self, attempt: Attempt) -> Verdict | None:
+        self.norms = {}
+        for block in self.blocks:
+            block.predict(attempt, self.norms)
+        self.point = self.state.point
+        return self._newton.prepare(self, attempt.newton)
 
     def _glide(self, glider: Glider, attempt: Attempt, leeway: Leeway) -> Verdict | None:
-        """Even with no leeway, so that the same code runs whoever watches the steps."""
         evidence, (last, until) = self._evidence, leeway
         try:
             begun = glider.run(attempt, min(last, evidence.last_unprobed()) if evidence else last, until)
         finally:  # The user may have interrupted it.
             if self._controller.attempt is not attempt:
-                self.attempt, self.glided_to = self._controller.attempt, self.state.history.last.t
+                self.attempt, self._glided_to = self._controller.attempt, self.state.history.last.t
                 self._face_new_time()
         if begun is None:
             return None
@@ -226,9 +241,9 @@ class Stepper:
         """A model that chatters has no root to bisect for, so then that is only a last resort."""
         if self._jumps >= _CHATTER and self._failures < _LAST_RESORT:
             return False
-        is_solved = settle(self._system, self._linear, self.point, self.state.update, self.apply)
-        self._jumps += is_solved is None
-        return bool(is_solved)
+        stall = settle(self._system, self._linear, self.point, self.state.update, self.apply)
+        self._jumps += stall is Stall.JUMP
+        return stall is Stall.SOLVED
 
     def _decide(self, rule: Callable[[Norms], Verdict]) -> Verdict:
         verdict = self._system.collective.decide(self.norms, (), lambda norms, _: rule(norms), _FORM)
@@ -240,7 +255,7 @@ class Stepper:
         assert self._evidence is not None
         final = known = self.point
         if self._residual_is is Residual.BEFORE_UPDATE and not self._evidence.wants_last_iterate():
-            y, yp = final.y + self.state.update, final.yp + final.cj * self.state.update
+            y, yp = moved(final, self.state.update)
             known = Linearization(final.t, y, yp, final.cj, final.residual, final.weights, final.h)
         elif self._residual_is is not Residual.CURRENT:
             self.evaluate()

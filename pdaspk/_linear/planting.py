@@ -9,7 +9,7 @@ from .._checks import Array, Mask
 from .._control.rules import ROUNDOFF, SINGLE_ROUNDOFF
 from .._jacobian.differences import Scatter
 from .._model.system import Linearization, System
-from .._parallel.jit import inlined, kernel
+from .._parallel.jit import inlined, lean_kernel
 from .interface import LinearSolver
 
 # Derived: the planted error is as small a share of a tolerance as a Jacobian's increment, so that both see one slope,
@@ -46,8 +46,11 @@ class Planter:
     def sizes(self, point: Linearization) -> Array:
         """An error of full size is between these and twice these."""
         share, roundoff = (1.0, SINGLE_ROUNDOFF) if self.system.is_noisy else (self._share, ROUNDOFF)
-        sizes: Array = share * point.weights
-        _raise_to_share(sizes, _ROUNDOFFS * roundoff, point.y)
+        sizes = np.empty(len(point.y))
+        if isinstance(share, float):
+            _larger(share, point.weights, _ROUNDOFFS * roundoff, point.y, sizes)
+        else:
+            _larger(1.0, share * point.weights, _ROUNDOFFS * roundoff, point.y, sizes)
         return sizes
 
     def aimed(self, point: Linearization, sizes: Array, seed: int = 0) -> Array:
@@ -62,27 +65,46 @@ class Planter:
         return planted
 
     def plant(self, point: Linearization, planted: Array) -> Trial:
-        system, response, found = self.system, np.empty_like(planted), np.empty_like(planted)
-        _move(point.y, point.yp, point.cj, planted, response, found)
+        system, (response, found) = self.system, moved(point, planted)
         system.evaluate(point.t, response, found, response)
         response -= point.residual
         self.linear.approximate(point, response, found)
         return Trial(planted, response, found)
 
 
-@kernel
-def _raise_to_share(sizes: Array, share: float, y: Array) -> None:
+def moved(point: Linearization, change: Array) -> tuple[Array, Array]:
+    """y and y' after this `change` of y."""
+    y, yp = np.empty(len(change)), np.empty(len(change))
+    _move(point.y, point.yp, point.cj, change, y, yp)
+    return y, yp
+
+
+def replanted(y: Array, missed: Array, share: float) -> Array:
+    """What was missed, with this `share` of the full size made the whole."""
+    planted = np.empty(len(y))
+    _enlarge(y, missed, share, planted)
+    return planted
+
+
+@lean_kernel
+def _enlarge(y: Array, missed: Array, share: float, planted: Array) -> None:
     for i in range(len(y)):
-        sizes[i] = max(sizes[i], share * abs(y[i]))
+        planted[i] = _keeping_sign(y[i], missed[i] / share)
 
 
-@kernel
+@lean_kernel
+def _larger(share: float, weights: Array, rounding: float, y: Array, sizes: Array) -> None:
+    for i in range(len(y)):
+        sizes[i] = max(share * weights[i], rounding * abs(y[i]))
+
+
+@lean_kernel
 def _move(y: Array, yp: Array, cj: float, planted: Array, moved_y: Array, moved_yp: Array) -> None:
     for i in range(len(y)):
         moved_y[i], moved_yp[i] = y[i] + planted[i], yp[i] + cj * planted[i]
 
 
-@kernel
+@lean_kernel
 def _aim(y: Array, residual: Array, sizes: Array, factors: Array) -> None:
     """Turn the signed `factors` into an error."""
     for i in range(len(y)):
@@ -94,7 +116,7 @@ def _aim(y: Array, residual: Array, sizes: Array, factors: Array) -> None:
         factors[i] = _keeping_sign(y[i], -size if sign < 0 else size)
 
 
-@kernel
+@lean_kernel
 def keep_signs(y: Array, planted: Array) -> None:
     for i in range(len(y)):
         planted[i] = _keeping_sign(y[i], planted[i])
@@ -106,7 +128,7 @@ def _keeping_sign(y: float, change: float) -> float:
     return change if abs(y) > abs(change) else -abs(change) if y < 0 else abs(change)
 
 
-@kernel
+@lean_kernel
 def shortfall(
     planted: Array, expected: Array, found: Array, sizes: Array, harmless: float, missed: Array
 ) -> float:
@@ -134,7 +156,7 @@ def shortfall(
     return largest
 
 
-@kernel
+@lean_kernel
 def stretch_collapsed(then: Array, now: Array, lowest: float, sizes: Array, missed: Array) -> int:
     """Where a response has collapsed, to a ratio above `lowest`, plant the full size. Returns the count."""
     count = 0

@@ -16,7 +16,7 @@ from .._model.system import Linearization, System
 from .branches import seek_other_root
 from .calibration import Calibration
 from .interface import LinearSolver
-from .planting import Planter, Trial, keep_signs, shortfall, stretch_collapsed
+from .planting import Planter, Trial, replanted, shortfall, stretch_collapsed
 
 _FOLLOW_UPS = 3  # Chosen: how often what was missed is planted again.
 _SWAMPED = 30.0  # Chosen: beyond this gain, what is found of a trace has come from other unknowns.
@@ -114,17 +114,18 @@ class Probe:
         limits: Limits,
     ) -> Fit:
         """Iterate as Newton's method would. Couplings and mild drift then fade, and a hidden direction stays."""
-        collective, largest, gains = self._system.collective, left, np.ones_like(sizes)
+        collective, largest = self._system.collective, left
+        rounds: list[tuple[Array, Array, Array]] = []  # the last two
         harmless = _OUTGROWN if self._baseline else 0.0
         for _ in range(_FOLLOW_UPS):
-            planted = missed / min(largest, 1.0)
-            keep_signs(at.y, planted)
+            planted = replanted(at.y, missed, min(largest, 1.0))
             expected, found = self._expected(planted), self._planter.plant(at, planted).found
             largest = collective.largest(shortfall(planted, expected, found, sizes, harmless, missed))
             left = min(left, 1.0) * largest
             if left <= limits.cleared:
                 return Fit.GOOD
-            last, gains = gains, np.where(np.abs(planted) > _TELLING * sizes, found / expected, 1.0)
+            rounds = [*rounds[-1:], (planted, expected, found)]
+        last, gains = (np.where(np.abs(v) > _TELLING * sizes, now / then, 1.0) for v, then, now in rounds)
         self._has_drifted = (gains < limits.drifted) | ((gains > 2 - limits.drifted) & self._linear.is_direct)
         is_hidden, is_reversed = (gains < limits.hiding) & (last < limits.drifted), (gains < 0) & (last < 0)
         is_reversed &= (at.y != 0) | (

@@ -15,7 +15,7 @@ from .._layout.halo import Halo
 from .._layout.vectors import read_only
 from .._parallel.clock import PHASES, Clock
 from .._parallel.collective import Collective
-from .._parallel.jit import kernel
+from .._parallel.jit import lean_kernel
 from .._parallel.lifetime import Resources
 from .._parallel.runtime import MPI, require_real_double_petsc
 from .._parallel.threads import limit_threads_of_job
@@ -217,7 +217,7 @@ class System:
         self.resources.close()
 
 
-@kernel
+@lean_kernel
 def _spread(y: Array, yp: Array, run_starts: Array, run: int, local: Array) -> None:
     for row in range(len(run_starts)):
         start = run_starts[row]

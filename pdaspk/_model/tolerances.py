@@ -8,7 +8,7 @@ import numpy as np
 from .. import _checks
 from .._checks import Array
 from .._layout.space import Space
-from .._parallel.jit import kernel
+from .._parallel.jit import lean_kernel
 
 DEFAULT_RTOL, DEFAULT_ATOL = 1e-6, 1e-8  # Chosen; part of the interface.
 
@@ -41,7 +41,7 @@ def _tolerance(name: str, value: Any, space: Space) -> Any:
     return float(given) if given.ndim == 0 else space.vector(name, given, spread=True)
 
 
-@kernel
+@lean_kernel
 def weighted_squares(vector: Array, weights: Array) -> float:
     total = 0.0
     for i in range(len(vector)):

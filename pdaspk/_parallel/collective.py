@@ -8,13 +8,13 @@ import logging
 import math
 import pickle
 import traceback
+from array import array
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, Protocol, SupportsFloat, TypeVar
 
 import numpy as np
 
-from .._checks import Array
 from .._control.rules import Norms
 from ..errors import CallbackError, PreconditionerError
 from .runtime import MPI, mark_agreed
@@ -22,6 +22,7 @@ from .runtime import MPI, mark_agreed
 T = TypeVar("T")
 log = logging.getLogger("pdaspk")
 _NEWS = 3  # Derived: each reduction ends with the counts of faults, alerts and doubts.
+_ZERO = array("d", [0.0])
 
 
 class Form(Protocol[T]):
@@ -88,17 +89,18 @@ class Collective:
                 raise self._agree_on_fault()
             return rule(norms, flags)
         mine = self._terms([part for group in norms.values() for part in group], flags)
-        summed, message = np.empty(len(mine)), np.zeros(form.size + _NEWS)
+        summed, message = mine[:], _ZERO * (form.size + _NEWS)
         self.comm.Reduce(mine, summed)
         if self.rank:
             self.comm.Bcast(message)
             return form.unpack(self._checked(message))
         message[-_NEWS:] = summed[-_NEWS:]
-        *sums, faults, _, _ = summed.tolist()
-        if not faults:
-            rest = iter(sums)
-            decision = rule({name: [next(rest) for _ in group] for name, group in norms.items()}, list(rest))
-            packed = form.pack(decision)
+        if not summed[-_NEWS]:
+            sums, totals = summed.tolist(), Norms()
+            for name, group in norms.items():
+                totals[name], sums = sums[: len(group)], sums[len(group) :]
+            decision = rule(totals, sums[:-_NEWS])
+            packed = array("d", form.pack(decision))
             message[: len(packed)] = packed
         self.comm.Bcast(message)
         self._checked(message)
@@ -108,7 +110,7 @@ class Collective:
         """Collective. Rank 0's `decision`."""
         if self.size == 1:
             return decision
-        message, packed = np.zeros(form.size), form.pack(decision)
+        message, packed = _ZERO * form.size, array("d", form.pack(decision))
         message[: len(packed)] = packed
         self.comm.Bcast(message)
         return form.unpack(message.tolist())
@@ -223,20 +225,19 @@ class Collective:
                 answer = function()
         return self.broadcast(answer)
 
-    def _terms(self, partials: Sequence[Any], flags: Sequence[float]) -> Array:
+    def _terms(self, partials: Sequence[Any], flags: Sequence[float]) -> "array[float]":
         """This rank's part of a reduction, with its news at the end."""
-        share = 0.0 if self.replicated and self.rank else 1.0  # NaN survives.
-        parts = [share * float(partial) for partial in partials]
-        return np.array([*parts, *flags, self._fault is not None, self._alert, self._doubt], np.float64)
+        if self.replicated and self.rank:
+            partials = [0.0 * float(partial) for partial in partials]  # NaN survives.
+        return array("d", [*partials, *flags, self._fault is not None, self._alert, self._doubt])
 
-    def _heard(self, message: Array) -> list[float]:
+    def _heard(self, message: "array[float]") -> list[float]:
         """Take the news off its end."""
-        numbers: list[float]
         *numbers, faults, alerts, doubts = message.tolist()
         self._is_alerted, self._is_troubled = alerts > 0, faults + doubts > 0
         return numbers
 
-    def _checked(self, message: Array) -> list[float]:
+    def _checked(self, message: "array[float]") -> list[float]:
         numbers = self._heard(message)
         if message[-_NEWS]:
             raise self._agree_on_fault()

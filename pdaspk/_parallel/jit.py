@@ -6,6 +6,7 @@ import inspect
 import os
 import time
 from collections.abc import Callable, Sequence
+from functools import partial
 from types import ModuleType
 from typing import Any
 
@@ -15,6 +16,7 @@ from numba.extending import register_jitable
 
 # All of fastmath but the flags that assume finite values: a NaN must survive, to be seen.
 _OPTIONS = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
+_LEAN = {"_nrt": False, "no_cfunc_wrapper": True, "error_model": "numpy"}
 _LONGEST_WAIT_SECONDS = 120.0  # Chosen: far longer than any of our kernels takes to compile.
 
 
@@ -26,31 +28,31 @@ def kernel(function: Callable[..., Any]) -> Any:
     # Closures over different sizes would otherwise share one symbol when they are loaded from the cache.
     sizes = [cell.cell_contents for cell in function.__closure__ or ()]
     function.__qualname__ += "".join(f"_{size}" for size in sizes if isinstance(size, int))
-    dispatcher = numba.njit(**_OPTIONS)(function)
-    with contextlib.suppress(RuntimeError):  # With no writable folder, every run compiles.
-        dispatcher._cache = _TurnTakingCache(function)
-    return dispatcher
+    return _cached(function, _OPTIONS)
 
 
-def kernel_over(
-    modules: Sequence[ModuleType], others: Sequence[ModuleType]
-) -> Callable[[Callable[..., Any]], Any]:
-    """As `kernel`, for one that calls the plain functions of `modules`, and depends on the `others` too.
+def lean_kernel(function: Callable[..., Any]) -> Any:
+    """A `kernel` that makes no array. It counts no references, and so is quicker to compile and to call."""
+    return _cached(function, _OPTIONS | _LEAN)
+
+
+def kernel_over(modules: Sequence[ModuleType], others: Sequence[ModuleType]) -> Callable[..., Any]:
+    """As `lean_kernel`, for one that calls the plain functions of `modules`, and depends on the `others` too.
 
     Those functions are compiled as far as it reaches them, and with it they round just as the interpreter does.
     """
+    for module in modules:
+        for value in vars(module).values():
+            if inspect.isfunction(value) and value.__module__ == module.__name__:
+                register_jitable(**_LEAN)(value)
+    return partial(_cached, options=_LEAN, modules=[*modules, *others])
 
-    def decorate(function: Callable[..., Any]) -> Any:
-        for module in modules:
-            for value in vars(module).values():
-                if inspect.isfunction(value) and value.__module__ == module.__name__:
-                    register_jitable(_nrt=False, error_model="numpy")(value)
-        dispatcher = numba.njit(error_model="numpy")(function)
-        with contextlib.suppress(RuntimeError):
-            dispatcher._cache = _TurnTakingCache(function, [*modules, *others])
-        return dispatcher
 
-    return decorate
+def _cached(function: Callable[..., Any], options: dict[str, Any], modules: Sequence[ModuleType] = ()) -> Any:
+    dispatcher = numba.njit(**options)(function)
+    with contextlib.suppress(RuntimeError):  # With no writable folder, every run compiles.
+        dispatcher._cache = _TurnTakingCache(function, modules)
+    return dispatcher
 
 
 def inlined(function: Callable[..., Any]) -> Any:

@@ -1,9 +1,11 @@
 """Python residuals against scikit-sundae's IDA, on one rank. Both get the same function and consistent values.
 
-The error is max |y - reference| / (|reference| + atol/rtol) at the end.
+The error is max |y - reference| / (|reference| + atol/rtol) over several times, all through the transient.
+With the argument `small` or `large`, only those cases are run.
 """
 
 import statistics
+import sys
 import time
 import warnings
 from collections.abc import Callable
@@ -12,13 +14,14 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
-from pairing import Run, compare, comparison_header, counts
+from pairing import Run, compare, comparison_header, counts, transient_error
 from sksundae.ida import IDA
 
 import pdaspk
 import pdaspk.problems
 
 MESH, END = 141, 2.0  # 2 x 141^2 = 39,762 unknowns
+TIMES = np.linspace(0, END, 5)[1:]
 
 
 def measured(solve: Callable[[], tuple[Any, Run]], reference: Any, floor: float, repeats: int) -> Run:
@@ -27,32 +30,36 @@ def measured(solve: Callable[[], tuple[Any, Run]], reference: Any, floor: float,
         start = time.perf_counter()
         y, work = solve()
         seconds.append(time.perf_counter() - start)
-    error = np.max(np.abs(np.ravel(y) - reference) / (np.abs(reference) + floor))
-    return {"seconds": statistics.median(seconds), "error": error, **work}
+    return {"seconds": statistics.median(seconds), "error": transient_error(y, reference, floor), **work}
 
 
-def ours(problem: pdaspk.Problem, end: float, rtol: float, atol: float) -> tuple[Any, Run]:
-    result = pdaspk.solve(problem, (0, end), rtol=rtol, atol=atol)
-    return result.y[-1], counts(result.stats)
+def ours(problem: pdaspk.Problem, times: Any, rtol: float, atol: float) -> tuple[Any, Run]:
+    result = pdaspk.solve(problem, (0, times[-1]), t_eval=times, rtol=rtol, atol=atol)
+    return result.y.reshape(len(times), -1), counts(result.stats)
 
 
-def peer(problem: pdaspk.Problem, end: float, rtol: float, atol: float, **options: Any) -> tuple[Any, Run]:
-    solver = IDA(problem.residual, rtol=rtol, atol=atol, max_num_steps=100_000, **options)
+def peer(problem: pdaspk.Problem, times: Any, rtol: float, atol: float, **options: Any) -> tuple[Any, Run]:
+    solver, states = IDA(problem.residual, rtol=rtol, atol=atol, max_num_steps=100_000, **options), []
     solver.init_step(0.0, problem.y0, problem.yp0)
-    solution = solver.step(end)  # Its solve() would keep every step, which we do not.
-    if not solution.success:
-        raise RuntimeError(solution.message)
-    return solution.y, {}
+    for t in times:  # Its solve() may keep every step, which we do not.
+        solution = solver.step(t)
+        if not solution.success:
+            raise RuntimeError(solution.message)
+        states.append(solution.y.copy())
+    return np.array(states), {}
 
 
-def compare_small(name: str, example: Any, rtol: float, atol: float) -> None:
-    measure = partial(measured, reference=example.reference, floor=atol / rtol, repeats=11)
-    end = example.t_span[1]
+def compare_small(name: str, example: Any, first: float, rtol: float, atol: float, target: float) -> None:
+    """The reference is ours at a far tighter tolerance, which the peer's error checks, and ends as published."""
+    times = np.geomspace(first, example.t_span[1], 8)
+    reference = ours(example, times, 1e-4 * rtol, 1e-3 * atol)[0]
+    reference[-1] = example.reference
+    measure = partial(measured, reference=reference, floor=atol / rtol, repeats=11)
     compare(
         f"{name}, rtol {rtol:g}",
-        lambda factor: measure(partial(ours, example, end, rtol * factor, atol * factor)),
-        lambda: measure(partial(peer, example, end, rtol, atol)),
-        0.25,
+        lambda factor: measure(partial(ours, example, times, rtol * factor, atol * factor)),
+        lambda: measure(partial(peer, example, times, rtol, atol)),
+        target,
     )
 
 
@@ -89,7 +96,7 @@ def brusselator() -> tuple[pdaspk.Problem, pdaspk.Problem, Any]:
 
 def compare_large(tolerance: float) -> None:
     flat, on_grid, pattern = brusselator()
-    reference = ours(on_grid, END, 1e-10, 1e-10)[0].ravel()
+    reference = ours(on_grid, TIMES, 1e-10, 1e-10)[0]
     measure = partial(measured, reference=reference, floor=1.0, repeats=1)
     choices = {
         "sparse": {"linsolver": "sparse", "sparsity": pattern},
@@ -97,7 +104,7 @@ def compare_large(tolerance: float) -> None:
         "gmres": {"linsolver": "gmres", "krylov_dim": 30},
     }
     runs = {
-        name: partial(measure, partial(peer, flat, END, tolerance, tolerance, **options))
+        name: partial(measure, partial(peer, flat, TIMES, tolerance, tolerance, **options))
         for name, options in choices.items()
     }
     trials = {name: run() for name, run in runs.items()}
@@ -105,7 +112,7 @@ def compare_large(tolerance: float) -> None:
     for label, problem in (("on a Grid", on_grid), ("with no layout or pattern", flat)):
 
         def run(factor: float, problem: pdaspk.Problem = problem) -> Run:
-            return measure(partial(ours, problem, END, tolerance * factor, tolerance * factor))
+            return measure(partial(ours, problem, TIMES, tolerance * factor, tolerance * factor))
 
         compare(f"NumPy Brusselator, N = {flat.y0.size:,}, ours {label}, peer's {best}", run, runs[best], 3)
     print(
@@ -117,9 +124,11 @@ def compare_large(tolerance: float) -> None:
 def main() -> None:
     warnings.simplefilter("ignore")
     comparison_header()
-    compare_small("Robertson", pdaspk.problems.robertson(), 1e-8, 1e-12)
-    compare_small("HIRES", pdaspk.problems.hires(), 1e-6, 1e-10)
-    compare_large(1e-6)
+    if "large" not in sys.argv:
+        compare_small("Robertson", pdaspk.problems.robertson(), 1e-3, 1e-8, 1e-12, 1 / 2)
+        compare_small("HIRES", pdaspk.problems.hires(), 1.0, 1e-6, 1e-10, 1 / 1.5)
+    if "small" not in sys.argv:
+        compare_large(1e-6)
 
 
 if __name__ == "__main__":

@@ -52,7 +52,7 @@ def peer(problem: pdaspk.Problem, times: Any, rtol: float, atol: float, **option
 def compare_small(name: str, example: Any, first: float, rtol: float, atol: float, target: float) -> None:
     """The reference is ours at a far tighter tolerance, which the peer's error checks, and ends as published."""
     times = np.geomspace(first, example.t_span[1], 8)
-    reference = ours(example, times, 1e-4 * rtol, 1e-3 * atol)[0]
+    reference = ours(example, times, 1e-3 * rtol, 1e-2 * atol)[0]
     reference[-1] = example.reference
     measure = partial(measured, reference=reference, floor=atol / rtol, repeats=11)
     compare(

@@ -86,7 +86,7 @@ class KrylovSolver(LinearSolver):
         self._petsc = KspMethod(system, self._operator, basis, window, most)
         self.ksp = self._petsc.ksp
         self._method: KspMethod | OneReductionGmres = self._petsc
-        if not self._petsc.is_truncated and not system.collective.any(self._petsc.is_altered):
+        if not self._petsc.is_truncated and not system.collective.any(self._petsc.notes.is_altered):
             self._method = OneReductionGmres(system, self._operator, basis, most)
         self._describe()
         self.has_setup, self.jacobian = preconditioner.has_setup, preconditioner.jacobian
@@ -107,7 +107,7 @@ class KrylovSolver(LinearSolver):
         left = system.clock.switch("linear")
         operator.begin(point, self._reach)
         is_watched = system.rules.watch_preconditioner
-        self._load(right_side)
+        self._load(right_side, solution)
         goal, before = tolerance * self._tightening * self.tolerance * NEWTON_TOLERANCE, system.stats.linear
         if self.has_setup and is_watched and abs(point.cj) < abs(self._setup_cj):  # P is of a larger A.
             goal *= max(point.cj / self._setup_cj, system.rules.krylov_stale_ratio)
@@ -155,13 +155,13 @@ class KrylovSolver(LinearSolver):
             return 1.0
         return min(max(_SHORTEST_DIFFERENCE * system.norm(point.y, point.weights), _SHORTEST_REACH), 1.0)
 
-    def _load(self, right_side: Array) -> None:
+    def _load(self, right_side: Array, solution: Array) -> None:
         """The user may have altered the KSP on one rank alone, so the ranks agree on that first."""
         if isinstance(self._method, OneReductionGmres):
-            is_altered, collective = self._petsc.is_altered, self._system.collective
+            is_altered, collective = self._petsc.notes.is_altered, self._system.collective
             if collective.replicated and collective.size > 1:  # GMRES's own sums then stay on each rank.
                 is_altered = collective.any(is_altered)
-            if not self._method.load(right_side, is_altered):
+            if not self._method.load(right_side, solution, is_altered):
                 return
             self._method = self._petsc
         self._petsc.load(right_side)
@@ -189,5 +189,5 @@ class KrylovSolver(LinearSolver):
         converged = method.iterate(goal)
         self._system.stats.linear += method.iterations
         if method is not self._petsc:
-            self._petsc.show(method.iterations, method.reached, converged)
+            self._petsc.notes.note_solve(method.iterations, method.reached, converged)
         return converged

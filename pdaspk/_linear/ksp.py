@@ -9,25 +9,44 @@ from .._parallel.runtime import PETSc
 from .gmres import TruncatedGmres
 from .krylov_operator import ScaledOperator, unscale
 
-_PREFIX, _ALTERED = "pdaspk_", "pdaspk_is_altered"
+_PREFIX, _NOTES = "pdaspk_", "pdaspk_notes"
+
+
+class Notes:
+    """Whether this rank's user has altered the KSP, and what it is to tell of a solve that was made without it."""
+
+    def __init__(self, is_altered: bool) -> None:
+        self.is_altered = is_altered
+        self._untold: tuple[int, float, bool] | None = None
+
+    def note_solve(self, iterations: int, reached: float, converged: bool) -> None:
+        self._untold = iterations, reached, converged
+
+    def note_use(self, ksp: PETSc.KSP, alters: bool) -> None:
+        self.is_altered |= alters
+        if self._untold is not None:
+            (iterations, reached, converged), self._untold = self._untold, None
+            plain, reasons = PETSc.KSP, PETSc.KSP.ConvergedReason
+            plain.setIterationNumber(ksp, iterations)
+            plain.setResidualNorm(ksp, reached if reached < math.inf else math.inf)  # PETSc refuses NaN.
+            plain.setConvergedReason(ksp, reasons.CONVERGED_ATOL if converged else reasons.DIVERGED_BREAKDOWN)
 
 
 class _WatchedKsp(PETSc.KSP):
     """Notes that a setting was made through it or a copy of it, since PETSc lets only some be read back."""
 
     def __getattribute__(self, name: str) -> Any:
-        if name.startswith("set") or name in ("getPC", "pc"):
-            _mark(self, True)
+        _touch(self, name.startswith("set") or name in ("getPC", "pc"))
         return super().__getattribute__(name)
 
     def __setattr__(self, name: str, value: Any) -> None:
-        _mark(self, True)
+        _touch(self, True)
         super().__setattr__(name, value)
 
 
-def _mark(ksp: PETSc.KSP, is_altered: bool) -> None:
-    if ksp:
-        PETSc.KSP.setAttr(ksp, _ALTERED, is_altered)
+def _touch(ksp: PETSc.KSP, alters: bool) -> None:
+    if ksp and (notes := PETSc.KSP.getAttr(ksp, _NOTES)) is not None:
+        notes.note_use(ksp, alters)
 
 
 class KspMethod:
@@ -65,20 +84,9 @@ class KspMethod:
         self.is_truncated = ksp.getType() == "python"
         self.name = "GMRES" if ksp.getType() in ("gmres", "python") else ksp.getType()
         theirs = _PREFIX + "ksp_", _PREFIX + "shell_"
-        _mark(ksp, any(name.lower().startswith(theirs) for name in PETSc.Options().getAll()))
+        self.notes = Notes(any(name.lower().startswith(theirs) for name in PETSc.Options().getAll()))
+        ksp.setAttr(_NOTES, self.notes)
         self.iterations, self.reached = 0, 0.0
-
-    @property
-    def is_altered(self) -> bool:
-        """By the user, on this rank."""
-        return bool(PETSc.KSP.getAttr(self.ksp, _ALTERED))
-
-    def show(self, iterations: int, reached: float, converged: bool) -> None:
-        """Let the KSP tell of a solve that was made without it. This is no setting, so it passes the watch by."""
-        ksp, reasons = self.ksp, PETSc.KSP.ConvergedReason
-        PETSc.KSP.setIterationNumber(ksp, iterations)
-        PETSc.KSP.setResidualNorm(ksp, reached if reached < math.inf else math.inf)  # PETSc refuses NaN.
-        PETSc.KSP.setConvergedReason(ksp, reasons.CONVERGED_ATOL if converged else reasons.DIVERGED_BREAKDOWN)
 
     def load(self, right_side: Array) -> None:
         with self._right_side as scaled:

@@ -23,9 +23,8 @@ from .petsc import PetscPreconditioner, best_multigrid
 # Chosen: a coupling that is zero at the start may grow, so the structure is read again after failures: each time after
 # this many times as many. On a Grid, until some structure is found, all set-ups count, since its pattern tells cheaply.
 _BACK_OFF = 4
-_SMALL = (
-    200  # Chosen: up to this size a cycle costs less than the calls around it, so ILU would save nothing.
-)
+# Chosen: up to this size a cycle costs less than the calls around it, so ILU would save nothing.
+_SMALL = 200
 
 
 class SharedInterior(Interior):

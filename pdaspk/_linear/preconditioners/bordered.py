@@ -33,7 +33,10 @@ class Bordered(Preconditioner):
         return cause
 
     def apply(self, point: Linearization, r: Array, z: Array) -> None:
-        self._border.solve(partial(self._solve, point), r, z)
+        if self._interior.border.size:
+            self._border.solve(partial(self._solve, point), r, z)
+        else:
+            self._inner.apply(point, r, z)
 
     def reset(self) -> None:
         self._inner.reset()

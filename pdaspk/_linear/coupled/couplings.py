@@ -68,6 +68,7 @@ class Couplings:
 
 def reaches_other_fields(space: Space, pattern: Pattern) -> bool:
     """Whether, on this rank's part of a Grid, some equation uses another field at another point."""
-    k, counts = space.field_count, pattern.counts()
-    own = np.repeat(space.owned_positions().astype(pattern.positions.dtype), counts)
-    return bool(((pattern.positions % k != own % k) & (pattern.positions // k != own // k)).any())
+    k, own, reads = space.field_count, space.owned_positions(), pattern.positions
+    own = np.repeat(own.astype(reads.dtype), pattern.counts())
+    is_far = reads // k != own // k  # Most entries are at the point itself, and a remainder is slow.
+    return bool(((reads[is_far] - own[is_far]) % k).any())

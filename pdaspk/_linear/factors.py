@@ -36,13 +36,17 @@ class GatheredFactors(Factors):
         whole = gather_pattern(system, rows)
         with system.collective.together():
             self._whole = None if whole is None else kind(whole)
+        self._entries = (
+            np.zeros(0, np.int64) if whole is None else np.diff(whole.indptr[system.space.offsets])
+        )
         size = system.space.size if self._whole else 0
         self._vector, self._ones = np.empty(size), np.ones(size)
         self.description = self._comm.bcast(self._whole and self._whole.description) + " on rank 0"
 
     def factor(self, values: Array) -> bool:
-        pieces = self._comm.gather(values)
-        return self._whole is None or self._whole.factor(np.concatenate(pieces))
+        whole = np.empty(self._entries.sum())
+        self._comm.Gatherv(values, self._whole and [whole, self._entries])
+        return self._whole is None or self._whole.factor(whole)
 
     def solve(self, right_side: Array, scales: Array, solution: Array) -> None:
         whole = self._whole and [self._vector, self._counts]

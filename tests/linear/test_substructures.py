@@ -4,6 +4,7 @@ from contextlib import contextmanager
 
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.sparse
 import scipy.sparse.linalg
 from mpi4py import MPI
@@ -30,7 +31,7 @@ def floating_chain(n):
 
 
 def grounded_at_one_end(n):
-    """The others' blocks are singular once the equations are summed, as in a floating subdomain."""
+    """The other ranks' pieces float: only their ghosts fix their level."""
     chain = floating_chain(n)
     chain[0, 0] = 2
     return chain
@@ -64,6 +65,14 @@ def with_a_common_unknown(n):
     return chain
 
 
+def floating_blocks(n):
+    """The blocks of the ranks from `uneven_piece` are exactly singular, though the whole is not."""
+    matrix = scipy.sparse.block_diag([floating_chain(n // 3)] * 3, "lil")
+    for first in (0, n // 3, 2 * n // 3):
+        matrix[first, first - 1] = 1
+    return matrix
+
+
 def network(n):
     return band([-1, 3, -1], n) + random_matrix(np.random.default_rng(0), n, 0.05)
 
@@ -84,6 +93,7 @@ MATRICES = {
             doubling_ring,
             saddle_point,
             with_a_common_unknown,
+            floating_blocks,
             network,
         )
     },
@@ -215,6 +225,31 @@ def test_the_default_takes_substructures_for_a_train_of_columns():
     assert np.concatenate(MPI.COMM_WORLD.allgather(together.y[-1])) == pytest.approx(
         alone.y[-1], rel=1e-4, abs=1e-5
     )
+
+
+@pytest.mark.mpi
+def test_a_resumed_run_repeats_the_original(tmp_path):
+    train, folder = distillation(8), MPI.COMM_WORLD.bcast(tmp_path) / "saved"
+    with pdaspk.Solver(train, (0, 0.01)) as first:
+        first.advance(0.003)
+        first.save(folder)
+        first.advance(0.01)
+    with pdaspk.Solver.load(folder, train) as second:
+        second.advance(0.01)
+    assert "by substructures" in second.result().linear
+    np.testing.assert_array_equal(second.result().y[-1], first.result().y[-1])
+
+
+@pytest.mark.mpi
+def test_an_error_on_one_rank_is_raised_on_all(monkeypatch):
+    def fail(*_, **__):
+        raise MemoryError("no room")
+
+    matrix, comm = band([-1, 3, -1], 90), MPI.COMM_WORLD
+    if comm.rank == comm.size - 1:
+        monkeypatch.setattr(scipy.sparse.linalg, "splu", fail)
+    with factored(matrix, comm) as lu, pytest.raises(MemoryError, match="no room"):
+        lu.factor(matrix)
 
 
 @pytest.mark.mpi

@@ -13,7 +13,16 @@ from .._jacobian.patterns import Pattern
 from .._layout.vectors import noise
 from .interface import Factors
 from .matching import match
-from .symbolic import Elimination, Fill, best_elimination, eliminate, graph_of, has_short_columns
+from .symbolic import (
+    Elimination,
+    Fill,
+    best_elimination,
+    column_graph,
+    eliminate,
+    graph_of,
+    has_short_columns,
+    order_against_growth,
+)
 from .triangles import MOST_GROWTH, Triangles
 
 # Tuned on Cahn-Hilliard and Stokes flow: a diagonal pivot may be this share of its column's largest entry.
@@ -29,7 +38,7 @@ class SuperLUFactors(Factors):
 
     def __init__(self, rows: Pattern, elimination: Elimination | None = None) -> None:
         self._rows, self._elimination = rows, elimination or best_elimination(graph_of(rows))
-        self._keeps_diagonal = True
+        self._keeps_diagonal, self._has_grown = True, False
         self._order: Indices | None = None  # The first factorisation settles it, and the others reuse it.
         self._factors: Any = None
         self._triangles: Triangles | None = None
@@ -85,10 +94,13 @@ class SuperLUFactors(Factors):
             self._most_entries = MOST_FILL * elimination.fill.entries
         self._matrix.data = values[self._entries]
         self._factors = splu(self._matrix, permc_spec="NATURAL", **ON_DIAGONAL)
+        return self._is_accurate() and self._factors.nnz <= self._most_entries
+
+    def _is_accurate(self) -> bool:
         solution = self._factors.solve(self._trial)
         with np.errstate(all="ignore"):
             error = np.abs(self._matrix @ solution - self._trial).max() / np.abs(solution).max()
-        return bool(error < _TRUSTED_ERROR and self._factors.nnz <= self._most_entries)
+        return bool(error < _TRUSTED_ERROR)
 
     def _factor_with_pivoting(self, values: Array) -> None:
         """From now on. SuperLU's own order allows for any pivots."""
@@ -101,6 +113,10 @@ class SuperLUFactors(Factors):
             self._keeps_diagonal = False
         self._matrix.data = values[self._entries]
         self._factors = splu(self._matrix, permc_spec="NATURAL")
+        if not self._has_grown and not self._is_accurate():
+            self._factors, self._has_grown = None, True
+            self._arrange(order_against_growth(column_graph(self._rows, len(self._trial))))
+            self._factor_with_pivoting(values)
 
     def _arrange(self, order: Indices) -> None:
         self._matrix, self._order = self._rows.square()[order][:, order].tocsc().sorted_indices(), order

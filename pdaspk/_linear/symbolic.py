@@ -15,6 +15,8 @@ _CROWDED = 10  # Cited: AMD's. An unknown with this many times sqrt(n) neighbour
 _LONG_COLUMNS = 100
 # Tuned on examples/gallery: up to this length, SuperLU's dense blocks save less time than they cost.
 _SHORT_COLUMNS = 100
+# Chosen: dissection may multiply the fill by this. On a chain it needs about 3, and on a network far more.
+_MOST_DISSECTED = 10
 
 
 class Fill(NamedTuple):
@@ -46,6 +48,16 @@ def graph_of(rows: Pattern) -> Any:
     return (matrix + matrix.T + scipy.sparse.identity(n, bool, "csr")).sorted_indices()
 
 
+def column_graph(rows: Pattern, width: int) -> Any:
+    """The graph of A^T A, whose fill bounds that of any pivots. Crowded rows are left out."""
+    import scipy.sparse
+
+    indptr, columns = rows.without_rows(_is_crowded(rows.counts()))
+    matrix = scipy.sparse.csr_matrix((np.ones(len(columns), bool), columns, indptr), (len(indptr) - 1, width))
+    product = (matrix.T @ matrix).tocsr()
+    return graph_of(Pattern(product.indptr, product.indices))
+
+
 def suits_dissection(fill: Fill) -> bool:
     return fill.work > _LONG_COLUMNS / 2 * fill.entries
 
@@ -56,19 +68,28 @@ def has_short_columns(fill: Fill) -> bool:
 
 def best_elimination(graph: Any) -> Elimination:
     """The better of minimum degree, which suits networks, and nested dissection, which suits large meshes."""
-    best = elimination_by(graph, "amd")
+    best = _elimination_by(graph, "amd")
     if suits_dissection(best.fill):
-        best = min(best, elimination_by(graph, "nd"), key=lambda elimination: elimination.fill.work)
+        best = min(best, _elimination_by(graph, "nd"), key=lambda elimination: elimination.fill.work)
     return best
 
 
-def is_crowded(lengths: Indices) -> Mask:
+def order_against_growth(graph: Any) -> Indices:
+    """Even partial pivoting can let a column grow all along a chain (Wright, 1993). `graph` is a `column_graph`.
+
+    In nested dissection an entry is updated only about log n times.
+    """
+    dissection, best = _elimination_by(graph, "nd"), best_elimination(graph)
+    return dissection.order if dissection.fill.entries <= _MOST_DISSECTED * best.fill.entries else best.order
+
+
+def _is_crowded(lengths: Indices) -> Mask:
     return lengths > _CROWDED * math.sqrt(len(lengths))
 
 
-def elimination_by(graph: Any, method: str) -> Elimination:
+def _elimination_by(graph: Any, method: str) -> Elimination:
     """`method` is "amd" or "nd"."""
-    comes_last = is_crowded(np.diff(graph.indptr))
+    comes_last = _is_crowded(np.diff(graph.indptr))
     crowded, rest = np.flatnonzero(comes_last), np.flatnonzero(~comes_last)
     sparse = graph[rest][:, rest] if crowded.size else graph
     order, heights = eliminate(graph, np.concatenate([rest[_ordering(sparse, method)], crowded]))

@@ -200,6 +200,14 @@ def test_superlu_keeps_its_pivots_until_they_fail(choices):
         assert bool(choices) == is_chosen
 
 
+def test_superlu_copes_where_partial_pivoting_grows():
+    matrix, truth, solution = shooting(600).tocsr(), np.cos(np.arange(600)), np.empty(600)
+    factors = SuperLUFactors(Pattern.of(np.diff(matrix.indptr), matrix.indices))
+    assert factors.factor(matrix.data)
+    factors.solve(matrix @ truth, np.ones(600), solution)
+    assert solution == pytest.approx(truth, abs=1e-12)
+
+
 def test_inaccurate_factors_are_not_passed(comm, monkeypatch):
     matrix = band([-1, 3, -1], 90)
     with factored(matrix, comm) as lu:

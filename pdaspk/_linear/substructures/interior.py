@@ -9,11 +9,16 @@ from ..._checks import Array, Indices, Mask
 from ..._jacobian.patterns import Pattern
 from ..._layout.vectors import noise
 from ..superlu import MOST_FILL, ON_DIAGONAL, around_zeros
-from ..symbolic import Elimination, Fill, best_elimination, eliminate, elimination_by, graph_of, is_crowded
+from ..symbolic import (
+    Elimination,
+    Fill,
+    best_elimination,
+    column_graph,
+    eliminate,
+    graph_of,
+    order_against_growth,
+)
 from ..triangles import MOST_GROWTH, Triangles
-
-# Chosen: dissection may multiply the fill by this. On a chain it needs about 3, and on a network far more.
-_MOST_DISSECTED = 10
 
 
 class Interior:
@@ -38,29 +43,22 @@ class Interior:
         return (triangles, way) if triangles is not None and growth < np.inf else None
 
     def _on_diagonal(self, values: Array) -> Triangles | None:
-        order, is_kept = self._elimination.order, self._is_inner[self.rows.positions]
-        is_kept &= self._is_inner[self.rows.rows()]
+        if not self._inner.size:
+            return self._pivoted(values, self._inner, 1.0)
+        is_kept = self._is_inner[self.rows.positions] & self._is_inner[self.rows.rows()]
         kept = self.rows.keeping(is_kept)
         block = Pattern.of(kept.counts()[self._inner], (np.cumsum(self._is_inner) - 1)[kept.positions])
-        elimination = (
-            around_zeros(block, values[is_kept], self._elimination) if order.size else self._elimination
-        )
-        triangles = elimination and self._pivoted(values, elimination.order, ON_DIAGONAL["diag_pivot_thresh"])
-        foreseen = max(self.fill.entries, elimination.fill.entries if elimination else 0)
-        most = MOST_FILL * foreseen + len(self.interface) ** 2
+        if (elimination := around_zeros(block, values[is_kept], self._elimination)) is None:
+            return None
+        triangles = self._pivoted(values, elimination.order, ON_DIAGONAL["diag_pivot_thresh"])
+        most = MOST_FILL * max(self.fill.entries, elimination.fill.entries) + len(self.interface) ** 2
         return triangles if triangles and triangles.entries <= most else None
 
     def _with_pivoting(self, values: Array) -> Triangles | None:
         return self._pivoted(values, self._for_any_pivots.order, 1.0)
 
     def _dissected(self, values: Array) -> Triangles | None:
-        """Even partial pivoting can let the interface's columns grow all along a chain (Wright, 1993).
-
-        In nested dissection an entry is updated only about log n times.
-        """
-        order, fill = elimination_by(self._column_graph(), "nd")
-        is_affordable = fill.entries <= _MOST_DISSECTED * self._for_any_pivots.fill.entries
-        return self._pivoted(values, order if is_affordable else self._for_any_pivots.order, 1.0)
+        return self._pivoted(values, order_against_growth(self._column_graph()), 1.0)
 
     def _pivoted(self, values: Array, order: Indices, threshold: Any) -> Triangles | None:
         """With the pivots that SuperLU takes. It needs a square matrix, so columns are made up to follow ours.
@@ -93,10 +91,8 @@ class Interior:
         if not is_random:
             return np.ones(len(columns)), (self._shared, columns)
         rows = np.unique(self.rows.rows()[~self._is_inner[self.rows.positions]])
-        return noise(0, len(rows) * len(columns), 0), (
-            np.repeat(rows, len(columns)),
-            np.tile(columns, len(rows)),
-        )
+        places = np.repeat(rows, len(columns)), np.tile(columns, len(rows))
+        return noise(0, len(places[0]), 0), places
 
     def _with_interface_last(self) -> Elimination:
         """Minimum degree cannot be told to leave the interface, and may drag it along a whole band.
@@ -107,9 +103,8 @@ class Interior:
 
         inner, width = self._inner, len(self._is_inner)
         counts = np.concatenate([self.rows.counts(), np.zeros(width - self._n, int), [len(self.interface)]])
-        graph = graph_of(
-            Pattern.of(counts, np.append(self.rows.positions, self.interface))
-        )  # The last joins them.
+        # One more node joins the interface, and the search starts there.
+        graph = graph_of(Pattern.of(counts, np.append(self.rows.positions, self.interface)))
         numbers = np.append(np.where(self._is_inner, np.cumsum(self._is_inner) - 1, -1), -1)
         inwards = numbers[breadth_first_order(graph, width, return_predecessors=False)][::-1]
         by_degree = best_elimination(graph[inner][:, inner]).order
@@ -126,13 +121,4 @@ class Interior:
         return best_elimination(self._column_graph())
 
     def _column_graph(self) -> Any:
-        """That of A^T A for the interior columns, whose fill bounds that of any pivots."""
-        import scipy.sparse
-
-        indptr, columns = self.rows.without_rows(is_crowded(self.rows.counts()))
-        shape = self._n, len(self._is_inner)
-        matrix = scipy.sparse.csr_matrix((np.ones(len(columns), bool), columns, indptr), shape)[
-            :, self._inner
-        ]
-        product = (matrix.T @ matrix).tocsr()
-        return graph_of(Pattern(product.indptr, product.indices))
+        return column_graph(self.rows, len(self._is_inner))[self._inner][:, self._inner]

@@ -9,15 +9,13 @@ from .coefficients import Coefficients, coefficients, first_coefficients
 from .newton import SHARP_BEND, UNKNOWN_RATE, LinearTraits, NewtonOutcome, NewtonPlan
 from .order import SHRINK, ErrorEstimates, after_failures, estimate_errors
 from .pace import STRETCH_STEPS, Pace, close_stretch, newton_tolerance
-from .planning import move_on, plan_setup, plan_size
+from .planning import expect_rough_factors, move_on, plan_setup, plan_size
 from .rules import NEWTON_TOLERANCE, ROUNDOFF, SMALLEST_STEP, Norms, Rules
 from .step_state import Limits, StepState, course_from
 
 _CORRECTOR_FAILURES = 10  # Cited: DASSL's. The corrector may fail this often.
 # Chosen: DASSL has no such limit, but at t = 0 no step is too small, so a count must end the search.
 _ERROR_TEST_FAILURES = 40
-# Tuned on the built-in problems: rate / (1 - rate) for factors that a probe has found to be no longer close.
-_ROUGH_RATE_FACTOR = 0.5
 _HOPELESS = (Cause.ZERO_WEIGHT, Cause.TOLERANCE, Cause.BRANCHES_MEET)
 
 
@@ -121,7 +119,7 @@ class Controller:
 
     def after_probe(self, fit: Fit, norms: Norms) -> Verdict:
         if fit is Fit.GOOD and self._linear.is_direct:
-            self._state.rate_factor = max(self._state.rate_factor, _ROUGH_RATE_FACTOR)
+            expect_rough_factors(self._state)
         if fit <= Fit.GOOD:
             return self._after_fit(norms)
         if fit is Fit.MERGED:

@@ -11,6 +11,12 @@ from .step_state import Course, StepState
 
 _STALE_RATIO = 0.6  # Cited: DASSL's. Factors serve while cj stays within this ratio of theirs.
 _CLOCK_ERROR = 1e-12  # Chosen: the share of a step by which t may be rounded unheeded, below any useful rtol.
+# Tuned on the built-in problems: rate / (1 - rate) for factors that a probe has found to be no longer close.
+_ROUGH_RATE_FACTOR = 0.5
+
+
+def expect_rough_factors(state: StepState) -> None:
+    state.rate_factor = max(state.rate_factor, _ROUGH_RATE_FACTOR)
 
 
 def move_on(state: StepState, course: Course, estimates: ErrorEstimates, t: float, lag: float) -> None:

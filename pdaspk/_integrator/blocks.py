@@ -78,9 +78,10 @@ class StateBlock(Block):
         """Make `point` that of the attempt. `is_first` says that it has had no update."""
         planned = attempt.coefficients
         self._order, self._value, self._is_first = attempt.order, planned.value, is_first
-        self.point = Linearization(
-            attempt.t, self._y, self._yp, planned.cj, self._residual, self._weights, attempt.h
-        )
+        self.move_to(attempt.t, attempt.h, planned.cj)
+
+    def move_to(self, t: float, h: float, cj: float) -> None:
+        self.point = Linearization(t, self._y, self._yp, cj, self._residual, self._weights, h)
 
     def predict(self, attempt: Attempt, norms: Norms) -> None:
         planned, tolerances = attempt.coefficients, self.tolerances

@@ -55,7 +55,9 @@ class Stepper:
         self._evidence = Evidence(system, linear, blocks) if system.rules.probe_steps else None
         is_alone = system.collective.size == 1 and system.space.n_local == system.space.n
         is_plain = is_alone and len(blocks) == 1 and options.constraints is None
-        self._glider = Glider(system, linear, self.state, self._controller) if is_plain else None
+        self._glider = (
+            Glider(system, linear, self.state, self._controller, self._evidence) if is_plain else None
+        )
         self.attempt: Attempt | None = None  # the next one, if there can be one
         self.taken: Attempt | None = None  # the last that was accepted
         self._glided_to: float | None = None
@@ -128,7 +130,7 @@ class Stepper:
     def confirm(self) -> bool:
         """Straight after a step that is not confirmed: probe it, and say whether it stands."""
         assert self._evidence is not None and self.taken is not None
-        if stands := self._judge(self.taken) < Fit.HIDING:
+        if stands := self._judge(self.taken.newton.setup) < Fit.HIDING:
             self._evidence.confirm(is_routine=False)
         return stands
 
@@ -189,18 +191,20 @@ class Stepper:
         return self._newton.prepare(self, attempt.newton)
 
     def _glide(self, glider: Glider, attempt: Attempt, leeway: Leeway) -> Verdict | None:
-        evidence, (last, until) = self._evidence, leeway
         try:
-            begun = glider.run(attempt, min(last, evidence.last_unprobed()) if evidence else last, until)
+            begun = glider.run(attempt, leeway, self._probe_glided)
         finally:  # The user may have interrupted it.
             if self._controller.attempt is not attempt:
                 self.attempt, self._glided_to = self._controller.attempt, self.state.history.last.t
-                self._face_new_time()
         if begun is None:
             return None
-        self.norms, self.point = begun.norms, self.state.point
-        self._controller.require_probe(evidence is not None and evidence.is_due())
+        self.norms, self.point, self._is_probed = begun.norms, self.state.point, begun.is_probed
+        self._controller.require_probe(self._evidence is not None and self._evidence.is_due())
         return self._answered(self._newton.resume(self, begun.iteration))
+
+    def _probe_glided(self, is_fresh: bool) -> Fit:
+        self.point = self.state.point
+        return self._judge(is_fresh)
 
     def _answered(self, verdict: Verdict) -> Verdict:
         while verdict.question:
@@ -228,7 +232,8 @@ class Stepper:
             self._residual_is = Residual.OUTDATED
             return self._decide(controller.after_constraints)
         if question is Question.FIT:
-            fit, self._is_probed = self._judge(attempt), True
+            known = self._evidence.fit if self._evidence and self._is_probed else None
+            fit, self._is_probed = known or self._judge(attempt.newton.setup), True
             return self._decide(lambda norms: controller.after_probe(fit, norms))
         self._residual_is = Residual.CURRENT
         holds = (self._has_multipliers or question is Question.BEND) and equations_hold(self._system, point)
@@ -250,7 +255,7 @@ class Stepper:
         assert verdict is not None
         return verdict
 
-    def _judge(self, attempt: Attempt) -> Fit:
+    def _judge(self, is_fresh: bool) -> Fit:
         """The probe needs an iterate whose residual is known."""
         assert self._evidence is not None
         final = known = self.point
@@ -259,4 +264,4 @@ class Stepper:
             known = Linearization(final.t, y, yp, final.cj, final.residual, final.weights, final.h)
         elif self._residual_is is not Residual.CURRENT:
             self.evaluate()
-        return self._evidence.judge(known, final, attempt.newton.setup)
+        return self._evidence.judge(known, final, is_fresh)

@@ -5,7 +5,7 @@ import numpy as np
 from .._checks import Array, Indices
 from .._layout.space import Space
 from .._model.system import System
-from .._parallel.jit import kernel
+from .._parallel.jit import lean_kernel
 from .._parallel.runtime import MPI, PETSc
 from .patterns import Pattern
 
@@ -37,7 +37,7 @@ class Assembly:
         return summed, equilibrate(self._given_indptr, self.slots, values, scales, summed)
 
 
-@kernel
+@lean_kernel
 def equilibrate(indptr: Indices, slots: Indices, values: Array, scales: Array, summed: Array) -> bool:
     """Add up the entries, with each row scaled to a largest entry of 1. False if a row is all zero."""
     for k in range(len(summed)):

@@ -16,7 +16,7 @@ from .._checks import Array, Indices, Mask
 from .._layout.vectors import pseudorandom
 from .._model.functions import UserFunction
 from .._model.system import Linearization, System
-from .._parallel.jit import kernel
+from .._parallel.jit import kernel, lean_kernel
 from .._parallel.runtime import MPI
 from .differences import FiniteDifferences
 from .increments import COARSE, ENLARGED, FORMULAS, HYBRID, SINGLE, increments
@@ -233,7 +233,7 @@ class ColoredDifferences:
             self.collective.comm.Allgatherv(MPI.IN_PLACE, [shared, (np.diff(starts), starts[:-1])])
 
 
-@kernel
+@lean_kernel
 def _move(
     local: Array, base: Array, shift: Array, members: Indices, starts: Indices, previous: int, group: int
 ) -> None:
@@ -247,7 +247,7 @@ def _move(
         y[j], yp[j] = base[0, j] + shift[0, j], base[1, j] + shift[1, j]
 
 
-@kernel
+@lean_kernel
 def _read(out: Array, reference: Array, rows: Any, starts: Indices, group: int, changes: Array) -> None:
     for k in range(np.uint64(starts[group]), np.uint64(starts[group + 1])):
         changes[k] = out[rows[k]] - reference[rows[k]]

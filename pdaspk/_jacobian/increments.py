@@ -4,7 +4,7 @@ import math
 
 from .._checks import Array, Mask
 from .._control.rules import ROUNDOFF, SINGLE_ROUNDOFF
-from .._parallel.jit import kernel
+from .._parallel.jit import lean_kernel
 
 # Cited: the classic formula is DASSL's, and the floored one DASKR's. The others are ours.
 CLASSIC, FLOORED, HYBRID, ENLARGED, SINGLE = range(5)
@@ -19,7 +19,7 @@ _ROUNDOFFS_TO_BE_SEEN = 1e3
 _SHARE_OF_WEIGHT, _ENLARGEMENT, COARSE = 1e-3, 1e3, 0.01
 
 
-@kernel
+@lean_kernel
 def increments(
     formula: int,
     sign: float,

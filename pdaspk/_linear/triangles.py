@@ -10,7 +10,7 @@ import numpy as np
 
 from .._checks import Array, Indices
 from .._jacobian.patterns import Pattern
-from .._parallel.jit import kernel
+from .._parallel.jit import kernel, lean_kernel
 
 # Derived: the factors' error is about a roundoff times the growth, and must be less than a difference Jacobian's.
 MOST_GROWTH = 1e6
@@ -154,7 +154,7 @@ def _eliminate(
     return growth
 
 
-@kernel
+@lean_kernel
 def _forward(
     indptr: Any, columns: Any, lower: Array, equations: Any, right_side: Array, scales: Array, x: Array
 ) -> None:
@@ -165,7 +165,7 @@ def _forward(
         x[i] = rest
 
 
-@kernel
+@lean_kernel
 def _backward(
     indptr: Any, columns: Any, upper: Array, pivots: Array, unknowns: Any, x: Array, solution: Array
 ) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._checks import Array, Indices, Mask
 from .._model.system import System
-from .._parallel.jit import kernel
+from .._parallel.jit import lean_kernel
 from .._parallel.runtime import PETSc
 from .assembly import Assembly, PetscMatrix
 from .long_rows import indices_of
@@ -47,7 +47,8 @@ class StoredMatrix:
         """
         (indptr, positions), values = self._short
         self._system.load(vector, vector)
-        return _product(indptr, positions, values, self._system.local[0])
+        product = np.empty(len(indptr) - 1)
+        return product, _multiply(indptr, positions, values, self._system.local[0], product)
 
     def assembly(self) -> Assembly:
         """How the entries add up to rows with global columns. A new one, on all ranks, after any pattern changes."""
@@ -90,7 +91,9 @@ class StoredMatrix:
     def row_sizes(self, weights: Array) -> Array:
         """The most that each short row can change when the unknowns move by these."""
         self._system.load(weights, weights)
-        return _product(*self._short.pattern, np.abs(self._short.values), self._system.local[0])[0]
+        sizes = np.empty(len(self._short.pattern.indptr) - 1)
+        _multiply(*self._short.pattern, np.abs(self._short.values), self._system.local[0], sizes)
+        return sizes
 
     def _set_border(self, long_rows: Mask) -> None:
         self.long_rows, self.pattern_version = long_rows, self.pattern_version + 1
@@ -122,9 +125,9 @@ class StoredMatrix:
         return np.where(positions < n_local, seen, positions - n_local)
 
 
-@kernel
-def _product(indptr: Indices, positions: Indices, values: Array, local: Array) -> tuple[Array, float]:
-    product, least = np.empty(len(indptr) - 1), 1.0
+@lean_kernel
+def _multiply(indptr: Indices, positions: Indices, values: Array, local: Array, product: Array) -> float:
+    least = 1.0
     for row in range(len(product)):
         total = size = 0.0
         for k in range(indptr[row], indptr[row + 1]):
@@ -133,4 +136,4 @@ def _product(indptr: Indices, positions: Indices, values: Array, local: Array) -
         product[row] = total
         if abs(total) < least * size:
             least = abs(total) / size
-    return product, least
+    return least

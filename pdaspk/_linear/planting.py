@@ -22,6 +22,7 @@ _TRACE_SHARE, _SMALLEST_TRACE = 1e-2, 1e-6
 # Chosen: a new preconditioner's gain is made at least this, so a smaller one comes from terms that cancel.
 LEAST_GAIN = 0.1
 _COLLAPSED = 0.3  # Chosen: of a response, when a term that ruled it has gone.
+_SWAMPED = 30.0  # Chosen: beyond this gain, what is found of a trace has come from other unknowns.
 
 
 class Trial(NamedTuple):
@@ -157,7 +158,24 @@ def shortfall(
 
 
 @lean_kernel
-def stretch_collapsed(then: Array, now: Array, lowest: float, sizes: Array, missed: Array) -> int:
+def first_shortfall(
+    planted: Array,
+    old_response: Array,
+    expected: Array,
+    response: Array,
+    found: Array,
+    sizes: Array,
+    missed: Array,
+) -> float:
+    """`shortfall`, beside a `Trial` of what should have come of it. An entry that has collapsed counts in full."""
+    left: float = shortfall(planted, expected, found, sizes, 0.0, missed)
+    collapsed = _stretch_collapsed(old_response, response, -np.inf, sizes, missed)
+    collapsed += _stretch_collapsed(expected, found, -_SWAMPED, sizes, missed)
+    return max(left, 1.0) if collapsed else left
+
+
+@lean_kernel
+def _stretch_collapsed(then: Array, now: Array, lowest: float, sizes: Array, missed: Array) -> int:
     """Where a response has collapsed, to a ratio above `lowest`, plant the full size. Returns the count."""
     count = 0
     for i in range(len(then)):

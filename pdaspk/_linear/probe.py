@@ -16,10 +16,9 @@ from .._model.system import Linearization, System
 from .branches import seek_other_root
 from .calibration import Calibration
 from .interface import LinearSolver
-from .planting import Planter, Trial, replanted, shortfall, stretch_collapsed
+from .planting import Planter, Trial, first_shortfall, replanted, shortfall
 
 _FOLLOW_UPS = 3  # Chosen: how often what was missed is planted again.
-_SWAMPED = 30.0  # Chosen: beyond this gain, what is found of a trace has come from other unknowns.
 # Chosen: a Krylov method follows a slope that has grown this much, but Newton's old rate then says nothing.
 _OUTGROWN = 10.0
 # Chosen: terms cancel if their sum is this share of them. So many errors are tried, unless so many equations make
@@ -75,7 +74,7 @@ class Probe:
             return Fit.DRIFTED
         at = Linearization(point.t, point.y, point.yp, self._cj, point.residual, point.weights, self._h)
         limits = _KRYLOV if self._baseline else _DIRECT
-        sizes, missed = self._planter.sizes(point), np.empty_like(point.y)
+        sizes, missed = self._planter.sizes(point), np.empty(len(point.y))
         with self._system.forgiving(ends_in_reduction=True):
             left = self._first_trial(at, sizes, missed)
             if left <= limits.cleared:
@@ -86,12 +85,11 @@ class Probe:
         """Fill `missed`, and return its largest share of the `sizes`."""
         then = self._baseline[1] if self._baseline else self._telling_trial(at, sizes)
         now = self._planter.plant(at, then.planted)
-        left = shortfall(then.planted, then.found, now.found, sizes, 0.0, missed)
-        collapsed = stretch_collapsed(then.response, now.response, -np.inf, sizes, missed)
-        collapsed += stretch_collapsed(then.found, now.found, -_SWAMPED, sizes, missed)
+        left = first_shortfall(*then, now.response, now.found, sizes, missed)
         if self._watched is not None:  # Near a vertex their own slope is too small to show among the others.
             np.copyto(missed, sizes, where=self._watched)
-        return self._system.collective.largest(max(left, float(collapsed > 0 or self.has_seen_reversal)))
+            left = max(left, 1.0)
+        return self._system.collective.largest(left)
 
     def _telling_trial(self, at: Linearization, sizes: Array) -> Trial:
         """What the factors would find. An error whose terms cancel in an equation tells little of that equation."""

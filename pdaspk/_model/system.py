@@ -20,6 +20,7 @@ from .._parallel.lifetime import Resources
 from .._parallel.runtime import MPI, require_real_double_petsc
 from .._parallel.threads import limit_threads_of_job
 from .complex_values import ComplexWarning, refuse_imaginary_part
+from .forgiving import Forgiving
 from .functions import Excuse, UserFunction, wrong_return_as
 from .problem import Problem
 from .stats import Stats
@@ -70,7 +71,7 @@ class System:
         self._residual = self.user_function("residual", lambda t, y, yp, out: problem._fill(t, y, yp, out))
         self._earliest, self._latest = -math.inf, math.inf
         self._excuse: Excuse | None = None
-        self._last_time = 0.0
+        self.last_time = 0.0  # of a `call`
         self._has_cast = self._has_told_of_casts = False
         self._halo = None
         if space.distributed and self.collective.any(space.ghost_indices.size):
@@ -120,7 +121,7 @@ class System:
     def call(self, t: float, out: Array, term: UserFunction | None = None) -> bool:
         """Call the residual, or a `term` of it, on `local` as it stands. False, and NaN in `out`, if it raised."""
         self.stats.residuals += 1
-        self._last_time = t
+        self.last_time = t
         clock, (y, yp) = self.clock, self.seen
         t = t if self._earliest <= t <= self._latest else self.user_time(t)
         left = clock.switch("residual")
@@ -131,11 +132,11 @@ class System:
     def call_at(self, times: Iterable[float], out: Array) -> None:
         """`call` at each of the `times`, whose source fills `local` and reads `out` in between."""
         fill, (y, yp), stats, seconds = self._residual.fill, self.seen, self.stats, 0.0
+        earliest, latest = self._earliest, self._latest
         for t in times:
             stats.residuals += 1
-            t = t if self._earliest <= t <= self._latest else self.user_time(t)
             began = perf_counter()
-            fill((t, y, yp), out)
+            fill((t if earliest <= t <= latest else self.user_time(t), y, yp), out)
             seconds += perf_counter() - began
         self.clock.credit("residual", seconds)
 
@@ -164,38 +165,20 @@ class System:
             local, fill = np.array(self.seen), self.problem._fill
             refuse_imaginary_part(fill, self.user_time(t), local, self.space.shape, self.collective)
 
-    @contextmanager
     def forgiving(
         self, term: UserFunction | None = None, errors: Any = _DOMAIN_ERRORS, ends_in_reduction: bool = False
-    ) -> Iterator[None]:
+    ) -> Forgiving:
         """Collective. At points of our own invention, `errors` only mean that F, or the `term`, is not defined.
 
         An error that does not come again at the same point had another cause, and is a fault like any other.
         To learn of that takes a reduction, unless the block has one of ours after its last call: `ends_in_reduction`.
         """
-        doubts: list[tuple[Any, float, Array]] = []  # the first error, and where it came
+        return Forgiving(self, term or self._residual, errors, ends_in_reduction)
 
-        def excuse(error: BaseException) -> bool:
-            if isinstance(error, errors) and not doubts:
-                doubts.append((error, self._last_time, self.local.copy()))
-                self.collective.doubt(True)
-            return isinstance(error, errors)
-
+    def use_excuse(self, excuse: Excuse | None) -> Excuse | None:
+        """For `Forgiving`. Returns the one that it replaces."""
         before, self._excuse = self._excuse, excuse
-        try:
-            with np.errstate(all="ignore"), ThreadFilter("ignore"):
-                yield
-                if (not ends_in_reduction or self.collective.is_troubled()) and self.collective.any(doubts):
-                    kept = self.local.copy()  # All ranks call again, since the residual may communicate.
-                    error, t, self.local[:] = doubts[0] if doubts else (None, self._last_time, kept)
-                    if self.call(t, np.empty(self.space.n), term) and error is not None:
-                        self.collective.hold((term or self._residual).role, error)
-                    self.local[:] = kept
-                    self.collective.check()
-        finally:
-            self._excuse, error = before, None  # An error's traceback holds this frame.
-            doubts.clear()
-            self.collective.doubt(before is not None)  # A block around this one may have its own.
+        return before
 
     def norm(self, vector: Array, weights: Array) -> float:
         """Collective. The weighted root-mean-square norm."""

@@ -1,7 +1,6 @@
 """Wall time by phase. Each moment counts towards exactly one phase."""
 
 import weakref
-from dataclasses import dataclass
 from time import perf_counter
 
 from numba.core import event
@@ -30,6 +29,7 @@ class Clock:
         self.seconds = dict.fromkeys((*PHASES, IDLE), 0.0)
         self._phase = IDLE
         self._since = perf_counter()
+        self._left: list[str] = []  # by the `with` blocks that are open
         self._events = None
         _clocks.add(self)
         if PETSc.Options().hasName("log_view"):
@@ -59,21 +59,16 @@ class Clock:
         for phase in self.seconds.keys() & seconds.keys():
             self.seconds[phase] += seconds[phase]
 
-    def phase(self, phase: str) -> "_Phase":
+    def phase(self, phase: str) -> "Clock":
         """A `with` block's time counts towards `phase`."""
-        return _Phase(self, self.switch(phase))
-
-
-@dataclass(slots=True)
-class _Phase:
-    clock: Clock
-    left: str
+        self._left.append(self.switch(phase))
+        return self
 
     def __enter__(self) -> None:
         pass
 
     def __exit__(self, *_: object) -> None:
-        self.clock.switch(self.left)
+        self.switch(self._left.pop())
 
 
 class _PauseWhileCompiling(event.Listener):

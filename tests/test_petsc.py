@@ -110,11 +110,11 @@ def test_a_monitor_may_be_set_on_one_rank_alone(layout, comm):
 
 
 def test_the_default_solver_of_a_large_problem_shows_its_objects(comm):
-    heat = pdaspk.problems.heat(50, comm=comm)
+    heat = pdaspk.problems.heat(80, comm=comm)
     with pdaspk.Solver(heat, heat.t_span) as solver:
         solver.step()
         assert solver.petsc.ksp.getType() == "gmres"
-        assert solver.petsc.jacobian.getSize() == (52**2, 52**2)
+        assert solver.petsc.jacobian.getSize() == (82**2, 82**2)
 
 
 def test_a_closed_solver_has_none_to_give_but_those_given_stay_valid(comm):

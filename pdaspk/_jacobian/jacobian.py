@@ -32,7 +32,6 @@ class Structure(NamedTuple):
     """Of the stored rows. The same on all ranks."""
 
     nonzeros: int
-    bandwidth: int  # the largest distance of an entry from the diagonal
     colors: int
     dense_rows: int  # the long rows, which the counts above leave out
     too_dense: bool  # The pattern cannot be stored, so `evaluate` will raise.
@@ -146,16 +145,14 @@ class Jacobian(StoredMatrix):
         return Supplied(self._system, self._colored.indices)
 
     def _measure(self, colors: int = 0, long_rows: int = 0) -> Structure:
-        pattern = self._short.pattern
-        distances = np.abs(self._columns_of(pattern) - pattern.rows() - self._space.offset)
-        nonzeros, bandwidth = self._collective.total(len(distances))[0], distances.max(initial=0)
-        return Structure(int(nonzeros), self._colored.most(bandwidth), colors, long_rows, False)
+        nonzeros = self._collective.total(len(self._short.pattern.positions))[0]
+        return Structure(int(nonzeros), colors, long_rows, False)
 
     def _adopt(self, found: ColoredPattern | None) -> None:
         size, found = self._space.size, self._collective.common(found)
         self._found, self.is_stored = found, False
         if found is None:
-            self._structure = Structure(size**2, size - 1, size, 0, True)
+            self._structure = Structure(size**2, size, 0, True)
             return
         self._differenced = differenced = Differenced(self._colored, found)
         self._system.stats.colors, self._assembly = differenced.colors, None

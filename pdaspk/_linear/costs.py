@@ -70,7 +70,7 @@ def substructure(n: int, interior: Fill, fronts: list[tuple[int, int, int]]) -> 
     for height, width, count in fronts:
         entries, products = height**2 + width**2, height**2 * (width - count) / 2 + height * count**2 / 2
         factor += 1e5 + 10 * entries + 0.1 * products
-        solve += 1.5e4 + 0.2 * entries
+        solve += 2e4 + 0.2 * entries
         size, work = size + 16 * entries, work + products
     return Price(2e5 + factor + solve, solve, size if interior.entries < 2**29 else math.inf, work)
 
@@ -110,7 +110,7 @@ class Tariff:
         self._latency = 5e3 * math.log2(ranks)
         self._residual = 2e4 + self._latency + 8 * self._unknowns + 1.5 * entries
         self.jacobian = structure.colors * (self._residual + 5 * self._unknowns) + 10 * entries
-        self._cycle = 6 * self._unknowns if suits_plain_multigrid else 20 * self._unknowns + 4 * entries
+        self._cycle = 4 * self._unknowns if suits_plain_multigrid else 2e4 + 22 * self._unknowns + 4 * entries
         self._hoped = _WITH_PLAIN_MULTIGRID if suits_plain_multigrid else _PRECONDITIONED
 
     def direct_solve(self, price: Price) -> float:
@@ -127,9 +127,9 @@ class Tariff:
             applying = 0.0
         else:
             counted = preconditioner.apply_work / self._ranks if preconditioner else 0.0
-            work = 2e5 + 20 * self._unknowns + counted if counted else 2e4 + self._cycle
-            applying = 10 * self._latency + work
-        return 2e4 + 2 * self._latency + 5 * self._unknowns + self._residual + applying
+            work = 2e5 + 20 * self._unknowns + counted if counted else 1e4 + self._cycle
+            applying = 6 * self._latency + work
+        return 1e4 + self._latency + 3 * self._unknowns + self._residual + applying
 
     def krylov_setup(self, preconditioner: Preconditioner | None) -> float:
         if preconditioner is not None and not preconditioner.has_setup:

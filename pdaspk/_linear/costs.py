@@ -68,10 +68,10 @@ def substructure(n: int, interior: Fill, fronts: list[tuple[int, int, int]]) -> 
     """Of one rank. Each front has a height, a width, and a number of pivots."""
     factor, solve, size, work = _with_kept_pivots(n, interior)
     for height, width, count in fronts:
-        entries, products = height**2 + width**2, height**2 * (width - count) / 2 + height * count**2 / 2
-        factor += 1e5 + 10 * entries + 0.1 * products
-        solve += 2e4 + 0.2 * entries
-        size, work = size + 16 * entries, work + products
+        entries, products = height * width, count * height * width / 2
+        factor += 1e5 + 20 * entries + 0.1 * products
+        solve += 1.5e4 + 0.4 * entries
+        size, work = size + 32 * entries, work + products
     return Price(2e5 + factor + solve, solve, size if interior.entries < 2**29 else math.inf, work)
 
 

@@ -92,7 +92,8 @@ class SubstructureFactors(Factors):
                 self._triangles, self._way = self._interior.factor(values, self._way) or (None, self._way)
         if self._collective.any(self._triangles is None) or self._triangles is None:
             return np.inf
-        self._tree.factor(self._triangles.complement())
+        with np.errstate(all="ignore"):
+            self._tree.factor(self._triangles.complement())
         return self._backward_error(values, self._triangles)
 
     def _backward_error(self, values: Array, triangles: Triangles) -> float:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._checks import Array, Indices
+from ..._parallel.jit import lean_kernel
 from ..._parallel.runtime import MPI
 
 _TAG = 7301  # Chosen: any that no other messages have.
@@ -28,63 +29,71 @@ class Front:
     """Joins this rank's group with that of `partner`, by LU with partial pivoting."""
 
     def __init__(self, partner: int, first: Group, second: Group) -> None:
-        from scipy.linalg.blas import dtrsm, dtrsv
-        from scipy.linalg.lapack import dgetrf
-
-        self._dgetrf, self._dtrsm, self._dtrsv = dgetrf, dtrsm, dtrsv
         unknowns, places = np.unique(np.append(first.unknowns, second.unknowns), return_inverse=True)
         balances = np.bincount(places, np.append(first.balances, second.balances)).astype(np.int64)
         order = np.argsort(balances != 0, kind="stable")
-        self.partner, self.count = partner, np.count_nonzero(balances == 0)
+        self.partner, self.count = partner, int(np.count_nonzero(balances == 0))
         self.shape = first.equations + second.equations, len(unknowns)
         self.joined = Group(
             self.shape[0] - self.count, *(part[order[self.count :]] for part in (unknowns, balances))
         )
-        self._ours, self._theirs = np.split(np.argsort(order)[places], [len(first.unknowns)])
-        self._right_side, self._solution = np.empty(self.shape[0]), np.empty(self.shape[1])
-        self._our_side, self._their_side = np.split(self._right_side, [first.equations])
+        self._places = np.argsort(order)[places]  # of our unknowns, then theirs
+        self._their_side, self._side = np.empty(second.equations), np.empty(self.shape[0])
+        self._solution, self._both = np.empty(self.shape[1]), np.empty(len(places))
+        self._remainder = self._side[self.count :]
+        self._ours, self._theirs = np.split(self._both, [len(first.unknowns)])
 
     def factor(self, comm: MPI.Comm, complement: Array) -> Array:
         """From our group's Schur complement to the pair's. A zero pivot leaves the solutions not finite."""
-        (height, width), count, split = self.shape, self.count, len(self._our_side)
-        theirs, front = np.empty((height - split, len(self._theirs))), np.zeros(self.shape)
+        from scipy.linalg.blas import dtrsm
+        from scipy.linalg.lapack import dgetrf, dlaswp
+
+        height, count, (rows, columns) = self.shape[0], self.count, complement.shape
+        theirs, front = np.empty((len(self._their_side), len(self._theirs))), np.zeros(self.shape)
         comm.Recv(theirs, self.partner, _TAG)
-        front[:split, self._ours], front[split:, self._theirs] = complement, theirs
-        # Identities pad both factors to squares, so that each is applied in one call.
-        self._lower, self._upper = np.eye(height, order="F"), np.eye(width, order="F")
-        self._order = order = np.arange(height)
-        if not count:
-            return front
-        self._lower[:, :count], swaps, _ = self._dgetrf(front[:, :count])
-        order[:] = _swapped(height, swaps)
-        rest = self._dtrsm(1.0, self._lower, front[order, count:], lower=1, diag=1)
-        self._upper[:count, :count], self._upper[:count, count:] = self._lower[:count, :count], rest[:count]
-        return np.ascontiguousarray(rest[count:])
+        front[:rows, self._places[:columns]], front[rows:, self._places[columns:]] = complement, theirs
+        self._factors, self._order = front, np.arange(height)
+        if count:
+            front[:, :count], swaps, _ = dgetrf(front[:, :count])
+            self._order[:] = dlaswp(1.0 * self._order[:, None], swaps)[:, 0]
+            rest = front[self._order, count:]
+            front[:count, count:] = dtrsm(1.0, front[:count, :count], rest[:count], lower=1, diag=1)
+            front[count:, count:] = rest[count:] - front[count:, :count] @ front[:count, count:]
+        return front[count:, count:].copy()
 
     def forward(self, comm: MPI.Comm, right_side: Array) -> Array:
-        self._our_side[:] = right_side
         comm.Recv(self._their_side, self.partner, _TAG)
-        if not self.count:
-            return self._right_side
-        side: Array = self._dtrsv(self._lower, self._right_side[self._order], lower=1, diag=1)
-        self._solution[: self.count] = side[: self.count]
-        return side[self.count :]
+        _forward(self._factors, self.count, self._order, right_side, self._their_side, self._side)
+        return self._remainder
 
     def backward(self, comm: MPI.Comm, given: Array) -> Array:
-        solution = self._solution
-        solution[self.count :] = given
-        if self.count:
-            solution = self._dtrsv(self._upper, solution)
-        comm.Send(solution[self._theirs], self.partner, _TAG)
-        return solution[self._ours]
+        _backward(self._factors, self._side, given, self._solution, self._places, self._both)
+        comm.Send(self._theirs, self.partner, _TAG)
+        return self._ours
 
 
-def _swapped(height: int, swaps: Indices) -> Array:
-    """The order in which LAPACK's row interchanges leave the rows."""
-    from scipy.linalg.lapack import dlaswp
+@lean_kernel
+def _forward(factors: Array, count: int, order: Indices, ours: Array, theirs: Array, side: Array) -> None:
+    """Fronts are so small that calls of NumPy and BLAS would be most of their cost."""
+    for i in range(len(side)):
+        rest = ours[order[i]] if order[i] < len(ours) else theirs[order[i] - len(ours)]
+        for j in range(min(i, count)):
+            rest -= factors[i, j] * side[j]
+        side[i] = rest
 
-    order: Array = dlaswp(np.arange(height, dtype=np.float64)[:, None], swaps)[:, 0]
-    return order
+
+@lean_kernel
+def _backward(factors: Array, side: Array, given: Array, x: Array, places: Indices, both: Array) -> None:
+    count = len(x) - len(given)
+    for i in range(len(given)):
+        x[count + i] = given[i]
+    for i in range(count - 1, -1, -1):
+        rest = side[i]
+        for j in range(np.uint64(i + 1), np.uint64(len(x))):
+            rest -= factors[i, j] * x[j]
+        x[i] = rest / factors[i, i]
+    for k in range(len(places)):
+        both[k] = x[places[k]]
 
 
 class Tree:

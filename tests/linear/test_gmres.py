@@ -141,10 +141,11 @@ def test_cancellation_neither_spoils_the_residual_nor_costs_iterations(eigenvalu
         assert stats.linear <= solve_once(comm, **options)[1].linear
 
 
-def test_a_basis_may_be_as_long_as_the_problem():
+def test_a_basis_grows_as_it_is_needed(monkeypatch, comm):
     """The residual of a cyclic shift does not fall until the last iteration."""
+    monkeypatch.setattr("pdaspk._linear.krylov_basis._FIRST_ROWS", 4)
     shift, unit = np.roll(np.eye(SIZE), 1, axis=0), np.eye(SIZE)
-    solution, stats = solve_once(matrix=shift, right_side=unit[0], basis=SIZE, restarts=1)
+    solution, stats = solve_once(comm, matrix=shift, right_side=unit[0], basis=SIZE, restarts=1)
     np.testing.assert_allclose(solution, unit[-1], atol=1e-12)
     assert stats.linear == SIZE
 

@@ -84,14 +84,15 @@ class OneReductionGmres:
             squares, rest = _remainder(overlaps, start, loss)
             sizes.append(math.sqrt(squares))
             column = _rotated(overlaps, rotations)
-            # An upper bound on the remainder is enough to stop with, however much has cancelled.
-            is_enough = abs(left) * rest <= goal * math.hypot(column[-1], rest)
-            if not is_enough and loss * squares > _MOST_LOSS * rest * rest:
+            # The last iteration needs only the pivot to be accurate, and any other the remainder too.
+            pivot = math.hypot(column[-1], rest)
+            needed = pivot if abs(left) * rest <= goal * pivot else rest
+            if loss * squares > _MOST_LOSS * needed * needed:
                 self._subtract(first, overlaps, start, 1.0)
                 overlaps = basis.project(first, new)
                 squares, rest = _remainder(overlaps, start, loss)
                 column = [a + b for a, b in zip(column, _rotated(overlaps, rotations), strict=True)]
-            pivot = math.hypot(column[-1], rest)
+                pivot = math.hypot(column[-1], rest)
             if not 0 < pivot < math.inf:
                 self.reached = math.nan
                 return

@@ -141,6 +141,14 @@ def test_cancellation_neither_spoils_the_residual_nor_costs_iterations(eigenvalu
         assert stats.linear <= solve_once(comm, **options)[1].linear
 
 
+def test_the_last_iteration_finds_a_direction_in_which_the_matrix_is_tiny():
+    """Its residual would pass with that direction half found, which a length by Pythagoras would lead to."""
+    eigenvalues, right_side = np.where(np.arange(SIZE) < 15, 1.0, 1e-7), np.full(SIZE, 1.3e-6)
+    solution, stats = solve_once(matrix=np.diag(eigenvalues), right_side=right_side)
+    assert stats.linear == 2
+    np.testing.assert_allclose(solution[15:], 13, rtol=1e-4)
+
+
 def test_a_basis_grows_as_it_is_needed(monkeypatch, comm):
     """The residual of a cyclic shift does not fall until the last iteration."""
     monkeypatch.setattr("pdaspk._linear.krylov_basis._FIRST_ROWS", 4)

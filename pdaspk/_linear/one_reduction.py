@@ -8,7 +8,7 @@ is orthogonalised again. MPI gives all ranks the same sums, and they branch only
 import math
 
 from .._checks import Array
-from .._control.rules import ROUNDING
+from .._control.rules import ROUNDING, ROUNDOFF
 from .._model.system import System
 from .gmres import SINGULAR
 from .krylov_basis import Basis
@@ -108,13 +108,14 @@ class OneReductionGmres:
             if not loss < 2 * _MOST_LOSS:  # Only rounding errors are left, which give no new direction.
                 break
             self._subtract(first, overlaps, start, rest)
-        self.reached = abs(left)
+        largest = start  # of the terms whose sum is the residual
         for j in range(len(amounts) - 1, -1, -1):
             amounts[j] = amount = amounts[j] / columns[j][j]
             for i in range(j):
                 amounts[i] -= columns[j][i] * amount
-            if not abs(amount) * sizes[j] < SINGULAR * start:
-                self.reached = math.nan
+            largest = max(largest, abs(amount) * sizes[j])
+        # The recurrence can fall below their rounding, which only the true residual of a restart can vouch for.
+        self.reached = max(abs(left), ROUNDOFF * largest) if largest < SINGULAR * start else math.nan
         amounts[0] /= start
         if first == _RIGHT_SIDE:
             self._amounts = amounts

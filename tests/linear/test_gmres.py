@@ -149,6 +149,14 @@ def test_the_last_iteration_finds_a_direction_in_which_the_matrix_is_tiny():
     np.testing.assert_allclose(solution[15:], 13, rtol=1e-4)
 
 
+def test_a_residual_below_rounding_is_not_taken_from_the_recurrence():
+    """A multiple of the identity ends the recurrence at once. Only a restart calls the residual beyond that."""
+    options = {"matrix": 3 * np.eye(SIZE), "right_side": 1e8 * RIGHT_SIDE, "tolerance": 1e-8}
+    solution, stats = solve_once(**options)
+    assert stats.residuals > stats.linear
+    np.testing.assert_allclose(solution, 1e8 * RIGHT_SIDE / 3, rtol=1e-14)
+
+
 def test_a_basis_grows_as_it_is_needed(monkeypatch, comm):
     """The residual of a cyclic shift does not fall until the last iteration."""
     monkeypatch.setattr("pdaspk._linear.krylov_basis._FIRST_ROWS", 4)

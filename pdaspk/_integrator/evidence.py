@@ -123,7 +123,8 @@ class Evidence:
 
     def _probe_old_matrix(self, point: Linearization) -> Cause | None:
         self.fit = self._examine(point)
-        is_unproven = self._setup_step == self._system.stats.steps and self.is_confirmed()
+        # No step that stands has used it. It may have been made for one that was then retracted.
+        is_unproven = self._setup_step >= self._system.stats.steps and self.is_confirmed()
         if self.fit >= Fit.REVERSED and is_unproven and self._is_reversed_at_anchor(point):
             self.fit = Fit.DRIFTED
         if self.fit >= Fit.REVERSED:

@@ -21,7 +21,7 @@ OWNED = {
     "_io/progress.py": {"_own_handler"},
     "_linear/superlu.py": {"_matrix", "matrix"},
     "_layout/vectors.py": {"flags"},
-    "_parallel/jit.py": {"function", "dispatcher"},
+    "_parallel/jit.py": {"function", "dispatcher", "copy"},
     "_parallel/runtime.py": {"sys"},
     "_cli/main.py": {"arguments"},
     "higher_index/_trace.py": {"flags"},

@@ -36,7 +36,7 @@ def estimate_errors(
     """
     at_order, one_lower, two_lower, one_higher, eighth_powers = squares
     k, correction = state.order, step_norm(at_order, eighth_powers, size, course.largest_peak)
-    if size > course.largest_peak**2 and 0 < correction < inf:
+    if size > course.largest_peak * course.largest_peak and 0 < correction < inf:
         size = at_order / (correction * correction)  # The few that dominate e dominate the other sums too.
     error, higher = factors[k] * correction, sqrt(one_higher / size) / (k + 2)
     lower = factors[k - 1] * sqrt(one_lower / size) if k > 1 else inf

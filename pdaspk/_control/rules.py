@@ -17,7 +17,7 @@ Norms = dict[str, Sequence[float]]
 def step_norm(squares: float, eighth_powers: float, size: float, largest_peak: float) -> float:
     """The root mean square, unless it would hide a few large entries among many. The 8-norm stands for the largest."""
     mean = math.sqrt(squares / size)
-    return max(mean, eighth_powers**0.125 / largest_peak) if size > largest_peak**2 else mean
+    return max(mean, eighth_powers**0.125 / largest_peak) if size > largest_peak * largest_peak else mean
 
 
 @dataclass(frozen=True)

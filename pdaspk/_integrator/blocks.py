@@ -15,6 +15,9 @@ from .allowance import Allowance
 from .history import History
 from .options import Options
 
+# Chosen: up to so many unknowns, a pass costs less than its call, however it sums.
+_SMALL = 200
+
 
 class Block(ABC):
     """`size` counts its unknowns on all ranks. Every method is collective."""
@@ -46,6 +49,9 @@ class StateBlock(Block):
         history.reserve(Vectors(resources, space, np.zeros((options.limits.max_order + 1, space.n))))
         super().__init__("state", space.size, history, correction)
         self._system, self.tolerances = system, options.tolerances
+        self.is_small = space.size <= _SMALL
+        exact = kernels.exact_predict, kernels.exact_correct
+        self._predict, self._correct = exact if self.is_small else (kernels.predict, kernels.correct)
         self._is_tested: Mask | bool = True
         self.tested: Array | Mask | bool = True  # how much each unknown counts in the error test
         self.allowance: Allowance | None = None  # for multipliers
@@ -86,7 +92,7 @@ class StateBlock(Block):
     def predict(self, attempt: Attempt, norms: Norms) -> None:
         planned, tolerances = attempt.coefficients, self.tolerances
         self.take_up(attempt, True)
-        norms["iterate"] = kernels.predict(
+        norms["iterate"] = self._predict(
             self.history.phi, attempt.order, planned.value, planned.slope,
             tolerances.rtol, tolerances.atol, self._y, self._yp, self._weights,
         )  # fmt: skip
@@ -94,7 +100,7 @@ class StateBlock(Block):
             self.tested = self.allowance.widen(self._weights, tolerances.rtol, planned.cj) * self._is_tested
 
     def correct(self, point: Linearization, update: Array, norms: Norms) -> None:
-        norms["update"], norms[self.name] = kernels.correct(
+        norms["update"], norms[self.name] = self._correct(
             self.history.phi, self._order, self._value, self.tested,
             update, point.cj, self._is_first, self._y, self._yp, self._weights, self.correction,
         )  # fmt: skip

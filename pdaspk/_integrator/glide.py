@@ -98,7 +98,7 @@ def glide(
             return
 
         value = _six(values)
-        y_squares, zeros = kernels.predict(phi, k, value, _six(slopes), rtol, atol, y, yp, weights)
+        y_squares, zeros = kernels.exact_predict(phi, k, value, _six(slopes), rtol, atol, y, yp, weights)
         rounding = newton.rounding_of(y_squares, size)
         iteration.number, progress = 0, Progress.GOING_ON
         while progress == Progress.GOING_ON:
@@ -108,7 +108,7 @@ def glide(
                 yield place.t
                 state, course, iteration, place = _opened(records)
             new_cj.solve_dense(dense, cj, residual, update, spare)
-            moved, errors = kernels.correct(
+            moved, errors = kernels.exact_correct(
                 phi, k, value, tested, update, cj, iteration.number == 0, y, yp, weights, correction
             )
             place.newton, has_residual = place.newton + 1, False

@@ -11,7 +11,7 @@ from numba.extending import overload
 
 from .._checks import Array, Mask
 from .._control.coefficients import Floats
-from .._parallel.jit import inlined, lean_kernel
+from .._parallel.jit import exact_kernel, inlined, lean_kernel
 
 
 def _entry(values: Any, i: int) -> Any:
@@ -35,16 +35,22 @@ def _rows(phi: Array, order: int) -> tuple[Array, Array, Array, Array, Array, Ar
 
 
 @inlined
-def _sum(c: Floats, p1: float, p2: float, p3: float, p4: float, p5: float) -> float:
-    return c[5] * p5 + c[4] * p4 + c[3] * p3 + c[2] * p2 + c[1] * p1
+def _square(x: float) -> float:
+    return x * x  # Numba may share the code of a power with a kernel that rounds otherwise.
+
+
+@inlined
+def _sum(start: float, c: Floats, p1: float, p2: float, p3: float, p4: float, p5: float) -> float:
+    """In DASSL's order."""
+    return start + c[1] * p1 + c[2] * p2 + c[3] * p3 + c[4] * p4 + c[5] * p5
 
 
 @lean_kernel
 def combine(phi: Array, order: int, value: Floats, slope: Floats, y: Array, yp: Array) -> None:
     p0, p1, p2, p3, p4, p5 = _rows(phi, order)
     for i in range(len(y)):
-        y[i] = p0[i] + _sum(value, p1[i], p2[i], p3[i], p4[i], p5[i])
-        yp[i] = _sum(slope, p1[i], p2[i], p3[i], p4[i], p5[i])
+        y[i] = _sum(p0[i], value, p1[i], p2[i], p3[i], p4[i], p5[i])
+        yp[i] = _sum(0.0, slope, p1[i], p2[i], p3[i], p4[i], p5[i])
 
 
 @lean_kernel
@@ -65,10 +71,10 @@ def predict(
     for i in range(len(y)):
         last, a, b, c, d, e = p0[i], p1[i], p2[i], p3[i], p4[i], p5[i]
         weight = _entry(rtol, i) * abs(last) + _entry(atol, i)
-        y[i] = last + _sum(value, a, b, c, d, e)
-        yp[i] = _sum(slope, a, b, c, d, e)
+        y[i] = _sum(last, value, a, b, c, d, e)
+        yp[i] = _sum(0.0, slope, a, b, c, d, e)
         weights[i] = weight
-        squares += (last / weight) ** 2
+        squares += _square(last / weight)
         zeros += weight == 0
     return squares, zeros
 
@@ -98,19 +104,19 @@ def correct(
         y[i] -= change
         yp[i] -= cj * change
         scale = 1 / weights[i]
-        moved += (change * scale) ** 2
-        moved_peak += (change * scale) ** 8
+        moved += _square(change * scale)
+        moved_peak += _square(_square(_square(change * scale)))
         scale = scale * _entry(tested, i) if _entry(tested, i) else 0.0
         lower = e + top_factor * top[i]
-        at_order += (e * scale) ** 2
-        peak += (e * scale) ** 8
-        one_lower += (lower * scale) ** 2
-        two_lower += ((lower + below_factor * below[i]) * scale) ** 2
-        one_higher += ((e - previous[i]) * scale) ** 2
+        at_order += _square(e * scale)
+        peak += _square(_square(_square(e * scale)))
+        one_lower += _square(lower * scale)
+        two_lower += _square((lower + below_factor * below[i]) * scale)
+        one_higher += _square((e - previous[i]) * scale)
     return (moved, moved_peak), (at_order, one_lower, two_lower, one_higher, peak)
 
 
-@lean_kernel
+@exact_kernel
 def advance(phi: Array, order: int, value: Floats, correction: Array) -> None:
     """Make the differences those of the accepted step."""
     p0, p1, p2, p3, p4, p5 = _rows(phi, order)
@@ -129,3 +135,8 @@ def advance(phi: Array, order: int, value: Floats, correction: Array) -> None:
             above = p2[i] = value[2] * p2[i] + above
         above = p1[i] = value[1] * p1[i] + above
         p0[i] += above
+
+
+# Sums that may be taken in any order are far quicker on long vectors. On short ones these serve, in `glide` and
+# outside it, so that both give the same bits.
+exact_predict, exact_correct = exact_kernel(predict.py_func), exact_kernel(correct.py_func)

@@ -54,7 +54,7 @@ class Stepper:
         self._newton = Newton(system, linear, self.state.update, self._controller.after_newton, _FORM)
         self._evidence = Evidence(system, linear, blocks) if system.rules.probe_steps else None
         is_alone = system.collective.size == 1 and system.space.n_local == system.space.n
-        is_plain = is_alone and len(blocks) == 1 and options.constraints is None
+        is_plain = is_alone and self.state.is_small and len(blocks) == 1 and options.constraints is None
         self._glider = (
             Glider(system, linear, self.state, self._controller, self._evidence) if is_plain else None
         )

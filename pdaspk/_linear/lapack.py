@@ -4,7 +4,7 @@ import numpy as np
 
 from .._checks import Array, Indices
 from .._jacobian.patterns import Pattern
-from .._parallel.jit import lean_kernel
+from .._parallel.jit import exact_kernel
 from .interface import Factors
 
 _MOST_ENTRIES = 2**31 - 1  # Derived: LAPACK's indices have 32 bits.
@@ -39,7 +39,7 @@ class DenseFactors(Factors):
         substitute(self.flat, self.pivots, right_side, scales, solution)
 
 
-@lean_kernel
+@exact_kernel
 def substitute(factors: Array, pivots: Indices, right_side: Array, scales: Array, x: Array) -> None:
     """What dgetrs does, and the scaling, in one call. For a few unknowns the calls are all of the cost."""
     n = len(x)

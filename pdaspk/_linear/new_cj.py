@@ -13,7 +13,7 @@ import numpy as np
 from .._checks import Array
 from .._jacobian.differences import diagonal_mass
 from .._model.system import Linearization, System
-from .._parallel.jit import lean_kernel
+from .._parallel.jit import exact_kernel
 from .interface import DenseSolve
 from .lapack import DenseFactors, substitute
 
@@ -85,7 +85,7 @@ def _factor_alone(cj: float, old_cj: float) -> float:
     return 2 / (1 + cj / old_cj)
 
 
-@lean_kernel
+@exact_kernel
 def _subtract_excess(solution: Array, cj: float, old_cj: float, excess: Array) -> None:
     factor = old_cj * (1 - old_cj / cj)
     for i in range(len(solution)):

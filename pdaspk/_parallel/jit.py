@@ -7,7 +7,7 @@ import os
 import time
 from collections.abc import Callable, Sequence
 from functools import partial
-from types import ModuleType
+from types import FunctionType, ModuleType
 from typing import Any
 
 import numba
@@ -16,7 +16,7 @@ from numba.extending import register_jitable
 
 # All of fastmath but the flags that assume finite values: a NaN must survive, to be seen.
 _OPTIONS = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
-_LEAN = {"_nrt": False, "no_cfunc_wrapper": True, "error_model": "numpy"}
+_LEAN = {"_nrt": False, "no_cfunc_wrapper": True, "error_model": "numpy", "fastmath": False}
 _LONGEST_WAIT_SECONDS = 120.0  # Chosen: far longer than any of our kernels takes to compile.
 
 
@@ -33,13 +33,22 @@ def kernel(function: Callable[..., Any]) -> Any:
 
 def lean_kernel(function: Callable[..., Any]) -> Any:
     """A `kernel` that makes no array. It counts no references, and so is quicker to compile and to call."""
-    return _cached(function, _OPTIONS | _LEAN)
+    return _cached(function, _LEAN | _OPTIONS)
+
+
+def exact_kernel(function: Callable[..., Any]) -> Any:
+    """A `lean_kernel` that rounds each operation as it is written, on any processor and wherever it is inlined."""
+    # A copy under another name, so that a kernel of another kind may have the same source.
+    copy = FunctionType(function.__code__, function.__globals__)
+    copy.__qualname__ = f"{function.__qualname__}_exact"
+    return _cached(copy, _LEAN)
 
 
 def kernel_over(modules: Sequence[ModuleType], others: Sequence[ModuleType]) -> Callable[..., Any]:
-    """As `lean_kernel`, for one that calls the plain functions of `modules`, and depends on the `others` too.
+    """As `exact_kernel`, for one that calls the plain functions of `modules`, and depends on the `others` too.
 
     Those functions are compiled as far as it reaches them, and with it they round just as the interpreter does.
+    So that it always does, it may call no kernels but exact ones.
     """
     for module in modules:
         for value in vars(module).values():

@@ -18,10 +18,8 @@ _HOLDING_SHARE, _DIRECTIONS = 0.5, 6
 # Tuned on the tanks of tests/answers: an overshoot is halved to a tolerance and then so often, with this many
 # halvings at most, and so many updates are treated thus.
 _HALVINGS, _MOST_HALVINGS, _ROUNDS = 10, 40, 3
-_PARALLEL, _UNDIMINISHED = (
-    0.99,
-    0.25,
-)  # Chosen: two updates are alike with this cosine, and this ratio of sizes.
+# Chosen: two updates are alike with this cosine, and this ratio of sizes.
+_PARALLEL, _UNDIMINISHED = 0.99, 0.25
 
 
 class Stall(Enum):

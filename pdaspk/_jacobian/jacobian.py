@@ -47,9 +47,8 @@ class Jacobian(StoredMatrix):
         self.is_stored = False  # The last `evaluate` worked.
         self._has_warned = self._has_warned_of_colors = False
         self._complete, self._completed_version = StoredMatrix(system), -1
-        self._diagonal: tuple[Pattern, Indices, Indices] | None = (
-            None  # its entries in a pattern, and their rows
-        )
+        # The diagonal's entries in a pattern, and their rows.
+        self._diagonal: tuple[Pattern, Indices, Indices] | None = None
         Jacobian.reset(self)  # A subclass's own might make another Jacobian forget its pattern.
 
     def reset(self) -> None:

@@ -45,7 +45,7 @@ class Exchange:
         buffer = np.empty(leaving + len(into), dtype)
         self._outbox, self._inbox = buffer[: len(out)], buffer[leaving:]
         arrivals = _pieces(buffer[len(out) :], received.ranks[arrives])
-        self.messages, self.entries = len(arrivals), np.count_nonzero(arrives)
+        self.messages, self.entries = len(arrivals), int(np.count_nonzero(arrives))
         self._requests = [comm.Recv_init(piece, rank, _TAG) for rank, piece in arrivals]
         self._requests += [
             comm.Send_init(piece, rank, _TAG) for rank, piece in _pieces(buffer, sent.ranks[leaves])

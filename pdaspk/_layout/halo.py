@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._checks import Array, Indices
-from .._parallel.actions import Action, run
+from .._parallel.actions import run
 from .._parallel.lifetime import Resources
 from .._parallel.runtime import MPI, PETSc
 from .exchange import Exchange, Route
@@ -25,7 +25,7 @@ def fetch(resources: Resources, offsets: Indices, values: Any, indices: Indices)
 
 
 class Halo:
-    """Fills the ghosts of `layers` local arrays that lie one after another, with one message to each neighbour."""
+    """Fills the ghosts in each row of `local`, with one message to each neighbour."""
 
     def __init__(
         self,
@@ -34,26 +34,19 @@ class Halo:
         owned_positions: Indices,
         ghost_positions: Indices,
         ghost_indices: Indices,
-        n_local: int,
-        layers: int,
+        local: Array,
     ) -> None:
         """Collective."""
         comm, owners = resources.comm, np.searchsorted(offsets, ghost_indices, side="right") - 1
         readers, wanted = _ask(comm, owners, ghost_indices - offsets[owners])
         routes = Route(readers, owned_positions[wanted]), Route(owners, ghost_positions)
-        sent, received = (route.in_layers(np.arange(layers), n_local) for route in routes)
-        self._exchange = exchange = Exchange(resources, sent, received, np.float64)
-        self._local: Array | None = None
-        self._actions: list[Action] = []
-        self.messages, self.entries = exchange.messages, exchange.entries
+        sent, received = (route.in_layers(np.arange(len(local)), local.shape[1]) for route in routes)
+        exchange = Exchange(resources, sent, received, local.dtype)
+        self._actions = exchange.starting(local) + exchange.finishing(local)
+        self.messages, self.bytes = exchange.messages, exchange.entries * local.itemsize
 
-    def fill(self, local: Array) -> None:
+    def fill(self) -> None:
         """Collective."""
-        if local is not self._local:
-            self._local, self._actions = (
-                local,
-                self._exchange.starting(local) + self._exchange.finishing(local),
-            )
         run(self._actions)
 
 

@@ -76,7 +76,7 @@ class System:
         self._halo = None
         if space.distributed and self.collective.any(space.ghost_indices.size):
             places = space.owned_positions(), space.ghost_positions, space.ghost_indices
-            self._halo = Halo(self.resources, space.offsets, *places, space.n_local, 2)
+            self._halo = Halo(self.resources, space.offsets, *places, self.local)
 
     def user_function(self, role: str, function: Callable[..., Any]) -> UserFunction:
         return UserFunction(role, function, self.collective, self.space)
@@ -106,16 +106,14 @@ class System:
         if self._halo is not None:
             self.exchange()
 
-    def exchange(self, halo: Halo | None = None, local: Array | None = None) -> None:
-        """Collective. Fill the ghosts of `local`; by default, those of y and y'."""
-        halo = halo or self._halo
-        if halo is not None:
-            left = self.clock.switch("halo")
-            local = self.local if local is None else local
-            halo.fill(local)
-            self.stats.halo_exchanges += 1
-            self.stats.halo_messages += halo.messages
-            self.stats.halo_bytes += halo.entries * local.itemsize
+    def exchange(self) -> None:
+        """Collective. Fill the ghosts of `local`."""
+        if (halo := self._halo) is not None:
+            left, stats = self.clock.switch("halo"), self.stats
+            halo.fill()
+            stats.halo_exchanges += 1
+            stats.halo_messages += halo.messages
+            stats.halo_bytes += halo.bytes
             self.clock.switch(left)
 
     def call(self, t: float, out: Array, term: UserFunction | None = None) -> bool:

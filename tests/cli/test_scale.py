@@ -19,6 +19,7 @@ def rows(folder):
         return list(csv.DictReader(file))
 
 
+@pytest.mark.slow
 def test_a_weak_study_of_a_script_with_awkward_names(command):
     script = Path(AWKWARD + ".py")
     script.write_text(DECAY.read_text())

@@ -80,6 +80,7 @@ def test_a_kill_before_the_output_file_exists(tmp_path, monkeypatch):
     assert_allclose(contents(tmp_path / "a.h5")["y"], exact("none", [0, 1]), atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_run_that_is_killed_again_and_again_ends_right(tmp_path):
     seed = random.randrange(10**6)
     print("seed", seed)

@@ -6,6 +6,7 @@ import pytest
 from jobs import ROOT, run_job
 
 
+@pytest.mark.slow
 def test_the_users_program_agrees_on_one_to_four_ranks():
     outputs = [
         run_job(ranks, ROOT / "scripts/run.py", "--mesh", 47, "--t-end", 2).stdout for ranks in (1, 2, 3, 4)

@@ -68,6 +68,7 @@ def test_the_structure_is_found_and_the_answer_is_right(name, gallery, comm):
     ("name", "size"),
     [("stokes", 12), ("duct", 4), ("biot", 6), ("cahn_hilliard", 16), ("waves", 16), ("nernst_planck", 16)],
 )
+@pytest.mark.slow
 def test_iterations_hardly_grow_on_a_mesh_four_times_as_fine(name, size, gallery):
     models = (gallery(name).build(n, comm=MPI.COMM_SELF) for n in (size, 4 * size))
     coarse, fine = (

@@ -72,6 +72,7 @@ def test_the_food_web_lies_near_the_spread_of_daskr(row):
         assert 0.85 * least <= stats[key] <= 1.15 * most, key
 
 
+@pytest.mark.slow
 def test_the_largest_food_web():
     published = paper.find("web_published", prey=7)
     states, stats = paper.run_web(1000, 60, "R", prey=7)

@@ -271,8 +271,9 @@ def test_an_exception_in_a_product_reaches_every_rank(linear, comm):
             pdaspk.solve(problem, (0, 1e-3), linear=linear, **LOOSE)
 
 
-@pytest.mark.parametrize("linear", [Direct(), Krylov("lu")], ids=["direct", "krylov"])
+@pytest.mark.parametrize("linear", [Direct(), Krylov("asm")], ids=["direct", "krylov"])
 def test_a_resumed_run_repeats_the_original(linear, comm, tmp_path):
+    """Not with "lu": on three ranks, no two runs of MUMPS need round alike."""
     problem, path = problem_of(MODELS["multiplier"], comm), comm.bcast(tmp_path / "a.ckpt")
     with Solver(problem, (0, 0.05), linear=linear, **LOOSE) as original:
         original.advance(0.01)

@@ -22,6 +22,9 @@ from .level import Level
 # Tuned on the food web and tests/linear/multigrid.
 # By the share of a row's diagonal that its links make up: when a field needs multigrid, and a coarser level.
 _NEEDS_SOLVE, _NEEDS_COARSER = 0.1, 0.6
+# Tuned on the food web on 64 ranks. Old values in the last sweep's halo leave seams between the boxes, which cost steps
+# where a cycle has more levels than this. There, one more exchange is also a small share.
+_DEEP = 3
 
 
 class Multigrid:
@@ -117,11 +120,8 @@ class Multigrid:
             down = self._coarsenings[depth]
             below = self._plan_cycle(down.coarse, depth + 1)
             correction = down.restriction(deeper) + below + down.prolongation(deeper)
-        return (
-            level.smoothing(fields, is_from_zero=True)
-            + correction
-            + level.smoothing(fields, is_from_zero=False)
-        )
+        is_seamless = not depth and bool(self._is_active[_DEEP:].any())
+        return level.presmoothing(fields) + correction + level.postsmoothing(fields, is_seamless)
 
     def _shaped(self, by_field: Array) -> Array:
         return by_field.reshape((-1,) + (1,) * len(self.finest.axes))

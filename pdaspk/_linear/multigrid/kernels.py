@@ -26,15 +26,19 @@ def smooth(
     b: Array,
     x: Array,
     spare: Array,
+    sweeps: Indices,
     is_from_zero: bool,
 ) -> Iterator[None]:
-    """Two Jacobi sweeps, by field so that it stays in the cache. The halo has no gain, and keeps its values."""
+    """Jacobi `sweeps`, by field so that it stays in the cache. The halo has no gain, and keeps its values."""
     while is_kept[0]:
         first, last = np.uint64(strides[0]), np.uint64(len(spare) - strides[0])
         for f in fields:
             a, s, right_side = links[f], own[f], b[f]
-            for sweep in range(2):
-                gain, old, new = gains[f, sweep], spare if sweep else x[f], x[f] if sweep else spare
+            old, new = x[f], spare
+            for sweep in range(len(sweeps)):
+                gain = gains[f, sweeps[sweep]]
+                if sweep:
+                    old, new = new, old
                 if is_from_zero and not sweep:
                     for j in range(len(new)):
                         new[j] = gain[j] * right_side[j]
@@ -43,6 +47,9 @@ def smooth(
                     new[i], new[last + i] = old[i], old[last + i]
                 for i in range(first, last):
                     new[i] = old[i] + gain[i] * _residual(strides, a, s, right_side, old, i)
+            if len(sweeps) % 2:
+                for j in range(len(new)):
+                    old[j] = new[j]
         yield
 
 
@@ -110,11 +117,14 @@ def weigh(
             s, given, leak, first = own[f], sums[f], leaks[f], damped[f, 0]
             for i in range(len(s)):
                 s[i] = given[i] + leak[i]
-            for k in range(2):
-                gain, links, limit, count = gains[f, k], damped[f, k], limits[k], 0
+            for k in range(damped.shape[1]):
+                gain, links = gains[f, k], damped[f, k]
                 for i in range(len(s)):
                     diagonal = s[i] + links[i]
                     gain[i] = np.float32(1) / diagonal if diagonal > 0 else diagonal
+            for k in range(len(limits)):
+                limit, count = limits[k], 0
+                for i in range(len(s)):
                     count += first[i] > limit * s[i]
                 beyond[k, f] = count
         yield

@@ -15,6 +15,7 @@ from .cells import Axis, box_at
 from .traffic import Traffic
 
 _LARGEST_AMPLIFICATION = 2e4  # Tuned on the long grids of tests/linear/multigrid.
+_FIRST, _SECOND, _SECOND_ON_OLD_HALO = range(3)  # The sweeps.
 
 
 class Face(NamedTuple):
@@ -42,7 +43,7 @@ class Level:
         self.links = np.zeros((self.fields, 2 * len(axes), box.size), self.precision)
         self._dampings = _dampings(len(axes)).astype(self.precision)
         # For each sweep: a row's links times the damping, and 1 over the diagonal that this gives.
-        self._damped, self._gains = np.zeros((2, self.fields, 2, box.size), self.precision)
+        self._damped, self._gains = np.zeros((2, self.fields, 3, box.size), self.precision)
         self.own, self._leaks, self.b, self.x = np.zeros((4, self.fields, box.size), self.precision)
         self.spare = np.zeros(box.size, self.precision)
         self.faces = list(self._faces())
@@ -56,10 +57,12 @@ class Level:
         box, (heavy, light) = self.box, self._dampings
         box.inner(self.links)[...] = np.swapaxes(links.reshape(2 * len(links), *links.shape[2:]), 0, 1)
         box.inner(self._leaks)[...] = leaks
-        np.multiply(self.links.sum(axis=1, keepdims=True), self._dampings[:, None], out=self._damped)
-        # The second sweep has old values in the halo, and would diverge where links to those are most of a row.
+        np.multiply(self.links.sum(axis=1, keepdims=True), self._dampings[[0, 1, 1], None], out=self._damped)
+        # With old values in the halo, the second sweep would diverge where links to those are most of a row.
         for face in self.faces:
-            self._damped[:, 1, face.rim] += (heavy - light) * self.links[:, face.link, face.rim]
+            self._damped[:, _SECOND_ON_OLD_HALO, face.rim] += (heavy - light) * self.links[
+                :, face.link, face.rim
+            ]
 
     def total(self) -> Array:
         """Of each row's links, as (field, *box)."""
@@ -74,11 +77,15 @@ class Level:
         limits = (self._dampings[0] * shares / (1 - shares)).astype(self.precision)
         return kernels.weigh(self.b, self._leaks, self._damped, limits, self.own, self._gains, counts)
 
-    def smoothing(self, fields: Indices, is_from_zero: bool) -> list[Action]:
-        """Two sweeps: from zero, halo included, or else after fetching the halo."""
-        operator = self.box.strides, self.links, self.own
-        sweeps = kernels.smooth(fields, *operator, self._gains, self.b, self.x, self.spare, is_from_zero)
-        return [sweeps] if is_from_zero else [*self.halo.moving(fields, self.x, self.x), sweeps]
+    def presmoothing(self, fields: Indices) -> list[Action]:
+        """Two sweeps from zero, which the halo keeps."""
+        return [self._sweeps(fields, [_FIRST, _SECOND_ON_OLD_HALO], is_from_zero=True)]
+
+    def postsmoothing(self, fields: Indices, is_seamless: bool) -> list[Action]:
+        """Two sweeps. The halo is fetched before the first, and if `is_seamless` before the second too."""
+        rounds = [[_FIRST], [_SECOND]] if is_seamless and self.faces else [[_FIRST, _SECOND_ON_OLD_HALO]]
+        fetching = self.halo.moving(fields, self.x, self.x)
+        return [act for sweeps in rounds for act in (*fetching, self._sweeps(fields, sweeps, False))]
 
     def neighbours(self, values: Array) -> list[list[Array]]:
         """Collective. By axis and side, the value at each owned cell's neighbour; zero beyond a wall."""
@@ -93,6 +100,10 @@ class Level:
         part = self.box.parts[axis]
         is_last = np.arange(part.start, part.stop) == side * (self.shape[axis] - 1)
         return self.box.along(axis, is_last & (not self.axes[axis].is_periodic))
+
+    def _sweeps(self, fields: Indices, sweeps: list[int], is_from_zero: bool) -> Action:
+        operator, vectors = (self.box.strides, self.links, self.own), (self.b, self.x, self.spare)
+        return kernels.smooth(fields, *operator, self._gains, *vectors, np.array(sweeps), is_from_zero)
 
     def _faces(self) -> Iterator[Face]:
         if self.place is None:

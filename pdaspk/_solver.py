@@ -2,10 +2,10 @@
 
 import inspect
 import math
+import weakref
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from os import PathLike
-from pathlib import Path
 from typing import Any
 
 from numpy.typing import ArrayLike
@@ -138,7 +138,7 @@ class Solver:
         """
         given = {name: value for name, value in locals().items() if value is not _SAVED}
         solver = cls.__new__(cls)
-        solver._open(problem, given, agreed_path(Collective(problem.comm), path))
+        solver._open(problem, given, is_loaded=True)
         return solver
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -189,6 +189,7 @@ class Solver:
         with self._working():
             if self.t == self._integrator.options.end:
                 raise ValueError(f"the solver has reached the end of t_span, {self.t}")
+            self._files.prepare_to_move(self._integrator)
             self._integrator.step()
         return self.t
 
@@ -198,7 +199,9 @@ class Solver:
         A terminal event or an interruption stops it short.
         """
         with self._working():
-            self._integrator.advance(self._check_target(t))
+            target = self._check_target(t)
+            self._files.prepare_to_move(self._integrator)
+            self._integrator.advance(target)
         return self.t
 
     def save(self, path: str | PathLike[str]) -> None:
@@ -231,6 +234,7 @@ class Solver:
             raise
         finally:
             self._is_closed = True
+            self._files.release()
             report_and_close(self._system)
 
     def __enter__(self) -> "Solver":
@@ -243,19 +247,24 @@ class Solver:
             self._is_closed = True
             for monitor in self._integrator.monitors:
                 monitor.release()
+            self._files.release()
 
-    def _open(self, problem: Problem, given: dict[str, Any], source: Path | None = None) -> None:
-        """Start afresh, or from the run's own checkpoint if that exists, or else from the `source` of a `load`."""
+    def _open(self, problem: Problem, given: dict[str, Any], is_loaded: bool = False) -> None:
+        """Start afresh, or from the run's own checkpoint if that exists, or else from the `path` of a `load`."""
         given.pop("self", None)  # A solver that is dropped must not keep itself alive.
-        collective, archive = Collective(problem.comm), None
-        files = Files(collective, given)
-        with ExitStack() as stack:
+        collective, archive = Collective(problem.comm.Dup()), None  # The user may have messages under way.
+        with ExitStack() as stack, ExitStack() as on_error:
+            stack.callback(collective.comm.Free)
+            source = agreed_path(collective, given["path"]) if is_loaded else None
+            files = Files(collective, given)
+            on_error.callback(weakref.finalize(self, files.release))
             if path := files.checkpoint_path if files.resumes else source:
                 archive = stack.enter_context(closing(Archive(collective, problem._space, path)))
                 require_same_problem(archive, problem, collective)
                 if source:
-                    given = saved_keywords(archive, given)
-                    files = Files(collective, given)
+                    has_output, given = "output" in given, saved_keywords(archive, given)
+                    if not has_output:
+                        files.inherit(given.get("output"))
             options = Options(problem, given["t_span"], given)
             self._system, self._files = System(problem, options.rules), files
             self._system.resources.belong_to(self)
@@ -269,6 +278,7 @@ class Solver:
                 else:
                     load(self._integrator, archive, files.recorder, is_asked_for=path == source)
                 self._integrator.begin()
+            on_error.pop_all()
 
     def _require_usable(self, *obstacles: str) -> None:
         condition = "closed" if self._is_closed else self.status
@@ -292,6 +302,8 @@ class Solver:
         finally:
             self._values: tuple[Array, Array] | None = None
             self.petsc._follow()
+            if self.status in ("finished", "failed", "interrupted"):  # Nothing more can come of this solver.
+                self._files.release()
             self._system.clock.switch(left)
 
     def _fail(self, error: SolverError) -> None:

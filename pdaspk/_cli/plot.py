@@ -2,8 +2,9 @@
 
 import argparse
 from pathlib import Path
+from typing import Any
 
-from .._io.store import open_to_read
+from .._io.reading import read_output
 from .._parallel.runtime import MPI
 from .arguments import finite_number, positive_integer
 from .plot_data import Recording
@@ -34,14 +35,17 @@ def run(arguments: argparse.Namespace) -> int:
         from . import plot_figures
     except ImportError as error:
         raise ValueError(f"pdaspk plot needs Matplotlib, the extra pdaspk[plot]: {error}") from None
-    with open_to_read(arguments.file) as file:
+
+    def draw(file: Any) -> Path:
         recording = Recording(file)
         kind = arguments.kind or ("fields" if recording.axes else "series")
-        picture = arguments.output or arguments.file.with_name(f"{arguments.file.stem}-{kind}.png")
+        picture: Path = arguments.output or arguments.file.with_name(f"{arguments.file.stem}-{kind}.png")
         if picture.suffix.lower() not in (".png", ".pdf", ".svg"):
             raise ValueError(f"the picture's name must end in .png, .pdf or .svg, but is {picture}")
         if picture.exists() and picture.samefile(arguments.file):
             raise ValueError(f"the picture would replace {arguments.file}")
         plot_figures.draw(kind, recording, arguments, picture)
-    print(picture)
+        return picture
+
+    print(read_output(arguments.file, draw))
     return 0

@@ -14,15 +14,17 @@ class Recording:
     """A *column* is a field of a grid, or an unknown of another layout, numbered as in the file."""
 
     def __init__(self, file: Any) -> None:
-        self._file, self._y = file, file["y"]
-        self.t: Array = file["t"][:]
+        # A run may be adding rows. `t` grows last, so it is opened first; and all at once, before the file grows.
+        times, self._y = file["t"], file["y"]
+        self._file, self._tables = file, {name: file[name] for name in ("steps", "events")}
+        self.t: Array = times[:]
         self.axes: list[Array] = [axis[:] for axis in file.get("axes", {}).values()]
         self._column_shape = self._y.shape[1 + len(self.axes) :]
         self.columns = math.prod(self._column_shape)
 
     def table(self, name: str) -> Any:
         """The "steps" or "events"."""
-        return self._file[name][:]
+        return self._tables[name][:]
 
     def name(self, column: int) -> str:
         if "names" in self._file:

@@ -13,6 +13,7 @@ from .._checks import Array
 from .._layout.space import Space
 from .._parallel.collective import Collective
 from .._version import __version__
+from .claim import Claim
 from .paths import RootIO, discard, draft_of, publish, root_writer
 from .slabs import Slabs
 
@@ -21,10 +22,10 @@ _RECORD, _DOUBLE = "record.json", np.dtype("<f8")
 
 
 def write_archive(
-    collective: Collective, space: Space, path: Path, record: dict[str, Any], arrays: dict[str, Any]
+    collective: Collective, space: Space, claim: Claim, record: dict[str, Any], arrays: dict[str, Any]
 ) -> None:
     """Collective, and atomic. `record` is rank 0's. An array is a list of blocks of this rank's rows."""
-    root_io, draft = root_writer(collective, "checkpoint", path), _Draft(path)
+    root_io, draft = root_writer(collective, "checkpoint", claim.path), _Draft(claim)
     slabs = Slabs(collective, space.global_shape, space.box())
     stamp = {"format": FORMAT, "format_version": VERSION, "pdaspk_version": __version__}
     root_io.do(draft.begin, stamp | record)
@@ -39,11 +40,13 @@ def write_archive(
 
 
 class _Draft:
-    def __init__(self, path: Path) -> None:
-        self._path = path
+    def __init__(self, claim: Claim) -> None:
+        self._claim, self._path = claim, claim.path
         self._opened: list[Any] = []  # the file, the archive in it, and a member of that
 
     def begin(self, record: dict[str, Any]) -> None:
+        self._claim.confirm()
+        discard(draft_of(self._path))  # A job that has lost its claim may still have that one open.
         self._opened.append(open(draft_of(self._path), "wb"))  # noqa: SIM115 - `abandon` closes it
         self._opened.append(zipfile.ZipFile(self._opened[0], "w"))
         self._opened[1].writestr(_RECORD, json.dumps(record, default=np.generic.item))
@@ -59,13 +62,17 @@ class _Draft:
 
     def finish(self) -> None:
         self._close_down_to(0)
+        self._claim.confirm()
         publish(draft_of(self._path), self._path)
+        self._claim.follow()
 
     def abandon(self) -> None:
         while self._opened:
             with contextlib.suppress(OSError, ValueError):
                 self._opened.pop().close()
-        discard(draft_of(self._path))
+        with contextlib.suppress(OSError):
+            self._claim.confirm()
+            discard(draft_of(self._path))
 
     def _close_down_to(self, count: int) -> None:
         while len(self._opened) > count:

@@ -1,9 +1,8 @@
 """The options `output`, `checkpoint` and `progress`, and the monitors that serve them."""
 
 from dataclasses import asdict
-from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -14,15 +13,22 @@ from .._model.system import System
 from .._parallel.collective import Collective
 from .archive import Archive
 from .checkpoint import Checkpoint, CheckpointTrigger
+from .claim import Claim
 from .output import Output
 from .paths import agreed_path, located, require_writable
 from .progress import Progress
 from .recorder import Recorder
 from .saving import save
 
+if TYPE_CHECKING:
+    from .writer import Writer
+
 
 class Files:
-    """Creating one is collective, and so is every method. `resumes` says that the checkpoint exists already."""
+    """Creating one is collective, and so is every method but `release`, which must be called in the end.
+
+    `resumes` says that the checkpoint exists already.
+    """
 
     def __init__(self, collective: Collective, given: dict[str, Any]) -> None:
         with collective.together():
@@ -33,44 +39,82 @@ class Files:
         self._has_progress = bool(progress) and collective.rank == 0
         if collective.size > 1:
             collective.require_same(output=_shared(self._output), checkpoint=_shared(self._checkpoint))
-        self.checkpoint_path, self.resumes = None, False
+        self.checkpoint_path: Path | None = None
+        self.resumes = self._may_only_look = False
+        self._writer: Writer | None = None
+        self._claim: Claim | None = None  # on the checkpoint
         if self._checkpoint is not None:
-            self.checkpoint_path, self.resumes = collective.run_on_root(self._find_checkpoint)
+            self.checkpoint_path = path = collective.broadcast(located(Path(self._checkpoint.path)))
+            self._claim = _claim_checkpoint(collective, "checkpoint", path)
+            self.resumes = collective.broadcast(collective.rank == 0 and path.exists())
+
+    def inherit(self, output: Output | None) -> None:
+        """Go on with the output of a loaded run. Whoever loads may only want to look, while that run is writing it."""
+        self._output, self._may_only_look = output, self._checkpoint is None
 
     def monitors(self, system: System, options: Options, archive: Archive | None) -> list[Monitor]:
         """For a new run, or for one that goes on from `archive`."""
-        self.recorder, self._writer = Recorder(options, system.space.n, self._output is not None), None
+        self.recorder = Recorder(options, system.space.n, self._output is not None)
         monitors: list[Monitor] = [self.recorder]
         if self._output is not None:
             from .writer import Writer  # h5py is slow to import.
 
             self._writer = Writer(system, options, self._output, archive)
             self._require_apart(self.checkpoint_path)
+            self._writer.inspect(to_write=not self._may_only_look)
             monitors.append(self._writer)
-        if self.checkpoint_path is not None:
-            write = partial(save, path=self.checkpoint_path, recorder=self.recorder, writer=self._writer)
+        if (path := self.checkpoint_path) is not None:
             # Before the output file exists, so that after any kill the same script can take that file up again.
             at_once = not self.resumes or (self._writer is not None and self._writer.is_new)
-            monitors.append(CheckpointTrigger(system, self._checkpoint, self.checkpoint_path, write, at_once))
+            monitors.append(CheckpointTrigger(system, self._checkpoint, path, self._keep_checkpoint, at_once))
         return [*monitors, Progress(options.start, options.end)] if self._has_progress else monitors
+
+    def prepare_to_move(self, integrator: Integrator) -> None:
+        if self._may_only_look and self._writer is not None:
+            self._writer.take_up(integrator)
+        self._may_only_look = False
 
     def save(self, integrator: Integrator, path: Any) -> None:
         collective = integrator.system.collective
         place = agreed_path(collective, path)
         self._require_apart(place)
-        collective.run_on_root(lambda: require_writable("the checkpoint", place))
-        save(integrator, place, self.recorder, self._writer)
+        if self._writer is not None and self._writer.owes_a_row(integrator):
+            self.prepare_to_move(integrator)
+        if self._claim is not None and place == self._claim.path:
+            self._keep_checkpoint(integrator)
+            return
+        claim = _claim_checkpoint(collective, "the checkpoint", place)
+        try:
+            save(integrator, claim, self.recorder, self._writer)
+        finally:
+            claim.release()
 
-    def _find_checkpoint(self) -> tuple[Path, bool]:
-        path = located(Path(self._checkpoint.path))
-        require_writable("checkpoint", path)
-        return path, path.exists()
+    def release(self) -> None:
+        """Write no more to the output and the run's checkpoint, and let others have them."""
+        if self._writer is not None:
+            self._writer.retire()
+        if self._claim is not None:
+            self._claim.release()
+        self._claim, self._may_only_look = None, False
+
+    def _keep_checkpoint(self, integrator: Integrator) -> None:
+        if self._claim is not None:
+            save(integrator, self._claim, self.recorder, self._writer)
 
     def _require_apart(self, checkpoint: Path | None) -> None:
         if self._writer is not None and self._writer.path == checkpoint:
             raise ValueError(
                 f"the output and the checkpoint must be different files, but both are {checkpoint}"
             )
+
+
+def _claim_checkpoint(collective: Collective, name: str, path: Path) -> Claim:
+    claim = Claim("checkpoint", path)
+    with collective.together():
+        if collective.rank == 0:
+            require_writable(name, path)
+            claim.take()
+    return claim
 
 
 def _as(kind: Any, value: Any) -> Any:

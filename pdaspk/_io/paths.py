@@ -55,12 +55,12 @@ def require_writable(name: str, path: Path) -> None:
 
 def publish(draft: Path, path: Path, *, overwrite: bool = True) -> None:
     """Give a finished draft its name, so that even a power cut leaves the old file or the new."""
-    _sync(draft)
+    sync(draft)
     if overwrite or not _link(draft, path):
         os.replace(draft, path)
     discard(draft)
     with contextlib.suppress(OSError):  # Some file systems cannot sync a folder.
-        _sync(path.parent)
+        sync(path.parent)
 
 
 def discard(draft: Path) -> None:
@@ -79,7 +79,7 @@ def _link(draft: Path, path: Path) -> bool:
     return True
 
 
-def _sync(path: Path) -> None:
+def sync(path: Path) -> None:
     descriptor = os.open(path, os.O_RDONLY)
     try:
         os.fsync(descriptor)

@@ -2,7 +2,6 @@
 
 import logging
 from dataclasses import asdict
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 from .._checks import Array
@@ -15,6 +14,7 @@ from .._integrator.options import Options
 from .._integrator.state import RootSearch, Snapshot, State
 from .._result import Occurrence
 from .archive import Archive, write_archive
+from .claim import Claim
 from .fingerprint import fingerprint, mismatch
 from .recorder import Recorder
 from .report import note_resumption
@@ -26,9 +26,9 @@ if TYPE_CHECKING:
 log = logging.getLogger("pdaspk")
 
 
-def save(integrator: Integrator, path: Path, recorder: Recorder, writer: "Writer | None") -> None:
+def save(integrator: Integrator, claim: Claim, recorder: Recorder, writer: "Writer | None") -> None:
     """Collective. The run then goes on as one that loads the checkpoint will: with a fresh linear solver."""
-    system, snapshot = integrator.system, integrator.snapshot()
+    system, snapshot, path = integrator.system, integrator.snapshot(), claim.path
     state, (step,) = snapshot
     with system.clock.phase("output"):
         bookmark = writer and writer.bookmark(path.parent, state.status)
@@ -59,7 +59,7 @@ def save(integrator: Integrator, path: Path, recorder: Recorder, writer: "Writer
             "event_yp": [_row(event.yp) for event in state.events],
             **{name: [_row(values)] for name, values in per_unknown.items()},
         }
-        write_archive(system.collective, system.space, path, record, arrays)
+        write_archive(system.collective, system.space, claim, record, arrays)
         integrator.restore(snapshot)
     if system.collective.rank == 0:
         log.info("saved %s at t = %s", path, state.t)

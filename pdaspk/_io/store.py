@@ -11,7 +11,7 @@ import numpy as np
 from .._checks import Array
 from .._layout.grid import Grid
 from .ordered import OrderedFile
-from .paths import publish
+from .paths import discard, publish
 from .slabs import Box, slab_shape, slabs_of
 
 FORMAT, VERSION = "pdaspk output", 1  # Chosen: a changed format gets the next number.
@@ -34,22 +34,6 @@ _HDF5_OPTIONS = {
 }
 
 
-def open_to_read(path: Path) -> h5py.File:
-    """Open an output file, even one that is being written. Raises ValueError if we cannot read it."""
-    try:
-        file = h5py.File(path, "r", locking=False)
-    except OSError as error:
-        reason = "there is no such file" if not path.exists() else str(error)
-        raise ValueError(f"{path} cannot be read as an output file: {reason}") from None
-    name, version = str(file.attrs.get("format")), file.attrs.get("format_version")
-    if name == FORMAT and version <= VERSION:
-        return file
-    file.close()
-    if name != FORMAT:
-        raise ValueError(f"{path} is not an output file of pdaspk")
-    raise ValueError(f"{path} has format {version}, but this pdaspk reads up to {VERSION}: upgrade it")
-
-
 class Store:
     """Readers see nothing before `commit`."""
 
@@ -63,6 +47,7 @@ class Store:
         self, attributes: dict[str, str], shape: tuple[int, ...], states: list[str], stats: Any
     ) -> None:
         """Start a new file. Describe the unknowns next, then `publish` it."""
+        discard(self.draft)  # After a kill in `publish`, it may be another name of an older file.
         self._disk = OrderedFile(self.draft, "w+")
         self._file = file = h5py.File(self._disk, "w", **_HDF5_OPTIONS)
         file.attrs.update(format=FORMAT, format_version=VERSION, **attributes)

@@ -1,7 +1,6 @@
 """Streams a solve to its output file."""
 
 import os
-import uuid
 from functools import partial
 from pathlib import Path
 from time import monotonic
@@ -16,12 +15,14 @@ from .._integrator.state import Monitor
 from .._model.system import System
 from .._version import __version__
 from .archive import Archive
+from .claim import Claim
 from .output import Output, Selection
-from .paths import ExistsError, discard, draft_of, located, require_writable, root_writer
+from .paths import discard, draft_of, located, require_writable, root_writer, sync
 from .recorder import Schedule
 from .settings import summary
-from .store import Store, open_to_read
-from .xdmf import write_xdmf, xdmf_path
+from .store import Store
+from .target import Target, choices_of, continued, fresh, require_no_editor
+from .xdmf import write_xdmf
 
 # Chosen: step sizes wait for the next output, or for this long.
 _SECONDS_BETWEEN_REPORTS = 2.0
@@ -33,23 +34,44 @@ class Writer(Monitor):
     """It touches the file only once the run moves, so that looking into a checkpoint does not cut the output short."""
 
     def __init__(self, system: System, options: Options, output: Output, archive: Archive | None) -> None:
-        """Collective. `archive` is the checkpoint that the run goes on from."""
-        bookmark, folder = (archive.record["output"], archive.path.parent) if archive else (None, Path())
+        """Collective. `archive` is the checkpoint that the run goes on from. Call `inspect` next."""
+        self._bookmark: Any = archive and archive.record["output"]
+        self._folder = archive.path.parent if archive else Path()
         self._system, self._collective, self._grid = system, system.collective, system.space.grid
         self.path = self._collective.broadcast(located(Path(output.path)))
         self._output, self._selection = output, Selection(self._collective, system.space, output.fields)
         self._states = ["y", "yp"] if output.yp else ["y"]
         self._has_xdmf = output.xdmf and self._grid is not None
-        found = self._collective.run_on_root(lambda: self._inspect(bookmark, folder))
-        self.is_new, self._identity, self._lengths = found
-        self._last_row: float | None = None if self.is_new or bookmark is None else bookmark["last_row"]
         self._options, self._has_begun, self._is_open = options, False, False
-        self._store = Store(self.path, draft_of(self.path, self._identity[:7]))
+        self._store, self._claim = Store(self.path, draft_of(self.path)), Claim("output file", self.path)
         self._root_io = root_writer(self._collective, "output file", self.path)
         self._steps: list[tuple[float, float, int]] = []
         self._unconfirmed: list[tuple[float, float, int]] = []
         self._next_report = self._next_xdmf = 0.0
-        system.resources.on_close(self._store.close)
+        system.resources.on_close(self.release)
+
+    def inspect(self, to_write: bool) -> None:
+        """Collective. Check the file. Unless that is `to_write` it, leave it to others until `take_up`."""
+        target = self._collective.run_on_root(lambda: self._find_target(to_write))
+        (self.is_new, self._identity, self._lengths), self._is_idle = target, not to_write
+        self._last_row: float | None = (
+            None if self.is_new or not self._bookmark else self._bookmark["last_row"]
+        )
+
+    def take_up(self, integrator: Integrator) -> None:
+        """Collective."""
+        self.inspect(to_write=True)
+        if self.owes_a_row(integrator):
+            self.reached(integrator, integrator.state.t)
+
+    def owes_a_row(self, integrator: Integrator) -> bool:
+        """A run's first checkpoint comes before its first row."""
+        return self._schedule.is_due(integrator.state.t)
+
+    def retire(self) -> None:
+        """Leave the file as it is, for good."""
+        self._is_idle = True
+        self.release()
 
     def begin(self, integrator: Integrator) -> None:
         options = self._options
@@ -77,14 +99,19 @@ class Writer(Monitor):
         self._system.clock.switch(left)
 
     def reached(self, integrator: Integrator, t: float) -> None:
+        if self._is_idle:
+            return
         left = self._enter(integrator)
         self._write_rows(integrator.history.last, self._schedule.take_until(t))
         self._system.clock.switch(left)
 
     def settled(self, integrator: Integrator) -> None:
+        if self._is_idle:
+            return
         left, state = self._enter(integrator), integrator.state
-        if fresh := state.events[self._lengths["events"] :]:
-            self._append("events", [(event.t, event.index, event.direction) for event in fresh])
+        if news := state.events[self._lengths["events"] :]:
+            self._root_io.do(self._claim.confirm)
+            self._append("events", [(event.t, event.index, event.direction) for event in news])
         if state.status != "running":
             self.abandoned(integrator, state.status)
         self._system.clock.switch(left)
@@ -100,15 +127,19 @@ class Writer(Monitor):
     def release(self) -> None:
         self._is_open = False
         self._store.close()
+        self._claim.release()
 
     def bookmark(self, folder: Path, status: str) -> dict[str, Any]:
         """Collective. Put the file safely on disk, and return what a checkpoint in `folder` needs to go on."""
-        self._report(status, durable=True)
+        self._report(status)
+        if self._has_begun:
+            self._root_io.do(self._sync)
+            self._settle()
         return {
             "path": os.path.relpath(self.path, folder),
             "identity": self._identity,
             "lengths": self._lengths,
-            "choices": self._choices(),
+            "choices": choices_of(self._output),
             "last_row": self._last_row,
         }
 
@@ -117,6 +148,7 @@ class Writer(Monitor):
         left = self._system.clock.switch("output")
         if not self._has_begun:
             self._has_begun, settings = True, summary(self._options, self._system, integrator.state.t)
+            self._root_io.do(self._claim.confirm)
             if self.is_new:
                 self._create()
             else:
@@ -139,43 +171,38 @@ class Writer(Monitor):
             y, yp = np.empty((2, len(batch), self._system.space.n))
             for row, t in enumerate(batch):
                 step.evaluate(t, y[row], yp[row])
+            self._root_io.do(self._claim.confirm)
             for name, rows in zip(self._states, (y, yp), strict=False):
                 put = partial(self._root_io.do, self._store.put, name, self._lengths["t"])
                 selection.slabs.collect(selection.of(rows), put)
             self._append("t", batch)
             self._last_row = batch[-1]
 
-    def _report(self, status: str, *, durable: bool = False) -> None:
+    def _report(self, status: str) -> None:
         """Bring all up to date."""
         if self._is_open:
             self._next_report = self._next_xdmf = 0.0
             self._root_io.do(self._commit, status)
-            if durable:
-                self._root_io.do(self._store.sync)
             self._settle()
 
-    def _choices(self) -> dict[str, Any]:
-        return {name: getattr(self._output, name) for name in ("fields", "yp", "xdmf")}
+    def _sync(self) -> None:
+        if self._is_open:
+            self._store.sync()
+        elif self.path.exists():
+            sync(self.path)
 
-    def _inspect(self, bookmark: dict[str, Any] | None, folder: Path) -> tuple[bool, str, dict[str, int]]:
-        """Whether the file is to be made anew, its identity, and the lengths of its lists."""
-        path = self.path
-        if bookmark is not None:
-            advice = "Restore it; or go on with another output file, or output=None; or delete the checkpoint"
-            lengths = _lengths_of(path, bookmark["identity"])
-            if lengths is not None:
-                if bookmark["choices"] != self._choices():
-                    raise ValueError(f"{path} was begun with {bookmark['choices']}, which cannot change")
-                if any(lengths[name] < length for name, length in bookmark["lengths"].items()):
-                    raise ValueError(f"{path} ends before the checkpoint, so it would have a gap. {advice}")
-                return False, bookmark["identity"], bookmark["lengths"]
-            if bookmark["lengths"]["t"] and located(folder / bookmark["path"]) == path:
-                raise ValueError(f"the checkpoint's output file {path} is gone or replaced. {advice}")
-        for target in [path, xdmf_path(path)] if self._has_xdmf else [path]:
-            require_writable("output", target)
-            if target.exists() and not self._output.overwrite:
-                raise ExistsError(f"{target} exists. To replace it, use pdaspk.Output(path, overwrite=True)")
-        return True, uuid.uuid4().hex, {"t": 0, "steps": 0, "events": 0}
+    def _find_target(self, to_write: bool) -> Target:
+        if to_write:
+            require_writable("output", self.path)
+            self._claim.take()
+        try:
+            target = self._bookmark and continued(self.path, self._output, self._bookmark, self._folder)
+            if target and to_write:
+                require_no_editor(self.path)
+            return target or fresh(self.path, self._output, self._has_xdmf)
+        except BaseException:
+            self._claim.release()
+            raise
 
     def _create(self) -> None:
         root_io, store, layout = self._root_io, self._store, self._system.space.kind
@@ -184,7 +211,9 @@ class Writer(Monitor):
         self._write_labels()
         if self._grid is not None:
             root_io.do(store.describe_grid, self._grid, self._has_xdmf)
+        root_io.do(self._claim.confirm)
         root_io.do(store.publish, self._output.overwrite)
+        root_io.do(self._claim.follow)
         if self._collective.rank == 0:
             discard(store.draft)
 
@@ -209,6 +238,7 @@ class Writer(Monitor):
 
     def _commit(self, status: str) -> None:
         store, now = self._store, monotonic()
+        self._claim.confirm()
         store.append("steps", self._steps)
         self._steps = []
         store.commit()
@@ -226,13 +256,3 @@ class Writer(Monitor):
         except BaseException:
             self.release()
             raise
-
-
-def _lengths_of(path: Path, identity: str) -> dict[str, int] | None:
-    """None unless the file is the one with that identity."""
-    try:
-        with open_to_read(path) as file:
-            is_ours = file.attrs["identity"] == identity
-            return {name: len(file[name]) for name in ("t", "steps", "events")} if is_ours else None
-    except ValueError:
-        return None

@@ -13,11 +13,11 @@ from typing import Any
 import numpy as np
 
 from .._checks import Array, Mask
-from .._control import clock, coefficients, newton, order, pace, planning, rules, step_state
+from .._control import clock, coefficients, newton, order, pace, planning, rules
 from .._control.causes import Fit
 from .._control.newton import Iteration, Progress
 from .._control.step_state import Course, StepState
-from .._linear import lapack, new_cj
+from .._linear import new_cj
 from .._linear.interface import DenseSolve
 from .._parallel.jit import inlined, kernel_over
 from . import kernels
@@ -58,9 +58,7 @@ def _opened(records: tuple[Any, ...]) -> tuple[Any, ...]:
     return records[0][0], records[1][0], records[2][0], records[3][0]
 
 
-@kernel_over(
-    [clock, coefficients, newton, order, pace, planning, rules, new_cj], [step_state, kernels, lapack]
-)
+@kernel_over([clock, coefficients, newton, order, pace, planning, rules, new_cj])
 def glide(
     records: tuple[Any, ...],
     rows: Array,

@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._checks import Indices
-from .._parallel.jit import kernel
+from .._parallel.jit import lean_kernel
 from .patterns import Pattern
 
 # Chosen: if rows are this full on average, colouring would take long and save few calls.
@@ -26,7 +26,7 @@ def color(pattern: Pattern, width: int) -> Indices:
     return colors
 
 
-@kernel
+@lean_kernel
 def _greedy(
     indptr: Indices,
     positions: Indices,

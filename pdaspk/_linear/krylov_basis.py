@@ -12,12 +12,12 @@ import numpy as np
 from .._checks import Array, Indices, Mask
 from .._model.system import Linearization, System
 from .._parallel.actions import action
-from .._parallel.jit import kernel
+from .._parallel.jit import inlined, lean_kernel
 from .._parallel.runtime import MPI
 
 _BLOCK = 1024  # Derived: so many entries of a few vectors stay in the fastest cache.
 _FIRST_ROWS = 32  # Chosen: more are made when they are needed.
-_PERTURB, _SUBTRACT, _WEIGH_AND_PROJECT, _PROJECT, _COMBINE, _UNLOAD = map(float, range(6))
+_PERTURB, _SUBTRACT, _PROJECT, _COMBINE, _WEIGH_AND_PROJECT, _UNLOAD = map(float, range(6))
 _HEAD = 5  # Derived: the numbers start with the pass, two rows, a factor and cj. Amounts or sums follow.
 NONE_HELD = np.zeros(0, dtype=bool)
 
@@ -96,21 +96,21 @@ def _passes(
     while is_kept[0]:
         kind, first, last, factor = numbers[0], int(numbers[1]), int(numbers[2]), numbers[3]
         if kind == _PERTURB:
-            perturb(vectors[last], factor, weights, y, yp, numbers[4], held, run_starts, run, local)
+            _perturb(vectors[last], factor, weights, y, yp, numbers[4], held, run_starts, run, local)
         elif kind == _SUBTRACT:
             _subtract(difference, residual)
-        elif kind == _COMBINE:
-            _combine(vectors[first : last + 1], numbers[_HEAD:], weights[:0], vectors[int(factor)])
-        elif kind == _UNLOAD:
-            _combine(vectors[first : last + 1], numbers[_HEAD:], weights[:], solution)
         else:
-            divisors = weights[: len(weights) if kind == _WEIGH_AND_PROJECT else 0]
-            _project(vectors[first : last + 1], factor, divisors, numbers[_HEAD:])
+            rows, rest = vectors[first : last + 1], numbers[_HEAD:]
+            scales = weights[: len(weights) if kind >= _WEIGH_AND_PROJECT else 0]
+            if (kind == _COMBINE) | (kind == _UNLOAD):  # One call of each, since each is compiled in place.
+                _combine(rows, rest, scales, solution if kind == _UNLOAD else vectors[int(factor)])
+            else:
+                _project(rows, factor, scales, rest)
         yield
 
 
-@kernel
-def perturb(
+@inlined
+def _perturb(
     direction: Array, step: float, weights: Array, y: Array, yp: Array, cj: float, held: Mask,
     run_starts: Indices, run: int, local: Array,
 ) -> None:  # fmt: skip
@@ -127,16 +127,18 @@ def perturb(
                 local_y[i] = y_row[i]
 
 
-@kernel
+perturb = lean_kernel(_perturb.py_func)
+
+
+@inlined
 def _subtract(vector: Array, other: Array) -> None:
     for i in range(len(vector)):
         vector[i] -= other[i]
 
 
-@kernel
+@inlined
 def _project(rows: Array, factor: float, weights: Array, sums: Array) -> None:
-    sums[: len(rows)] = 0.0
-    for begin in range(0, rows.shape[1], _BLOCK):
+    for begin in range(0, rows.shape[1] or 1, _BLOCK):
         piece, divisors = rows[-1, begin : begin + _BLOCK], weights[begin : begin + _BLOCK]
         for i in range(len(divisors)):
             piece[i] *= factor / divisors[i]
@@ -144,10 +146,10 @@ def _project(rows: Array, factor: float, weights: Array, sums: Array) -> None:
             other, total = rows[row, begin : begin + _BLOCK], 0.0
             for i in range(len(piece)):
                 total += piece[i] * other[i]
-            sums[row] += total
+            sums[row] = sums[row] + total if begin else total
 
 
-@kernel
+@inlined
 def _combine(rows: Array, amounts: Array, weights: Array, out: Array) -> None:
     """It starts from the last row, which `out` may be."""
     for begin in range(0, len(out), _BLOCK):

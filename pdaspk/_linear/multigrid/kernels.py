@@ -12,7 +12,7 @@ import numpy as np
 
 from ..._checks import Array, Indices, Mask
 from ..._parallel.actions import action
-from ..._parallel.jit import inlined, kernel
+from ..._parallel.jit import inlined, lean_kernel
 
 
 @action
@@ -185,7 +185,7 @@ def prolong(
 def field_movers(count: int) -> tuple[Any, Any]:
     """Kernels between the solver's flat vectors and our arrays. A constant stride lets them be vectorised."""
 
-    @kernel
+    @lean_kernel
     def separate(fields: Indices, row_starts: Indices, run: int, scale: Array, r: Array, b: Array) -> None:
         """b = scale r, where `scale` is (field, point)."""
         for row in range(len(row_starts)):
@@ -195,7 +195,7 @@ def field_movers(count: int) -> tuple[Any, Any]:
                 for i in range(run):
                     target[i] = factor[i] * source[i * count]
 
-    @kernel
+    @lean_kernel
     def merge(
         fields: Indices, row_starts: Indices, run: int, gain: Array, x: Array, r: Array, z: Array
     ) -> None:

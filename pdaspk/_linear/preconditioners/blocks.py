@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..._checks import Array
-from ..._parallel.jit import inlined, kernel
+from ..._parallel.jit import inlined, lean_kernel
 
 LANES, _LARGEST_GROUP = 32, 16  # Tuned on the food web: the points in a tile, and the columns in one sum.
 _PIVOT_RATIO = 10.0  # Chosen: a pivot is kept unless another is this much larger, so rows are seldom swapped.
@@ -26,6 +26,9 @@ class Blocks:
         self.entries = np.zeros((-(-points // LANES), size, size, LANES))
         self._inverses = np.zeros(self.entries.shape, dtype=self._precision)
         self._multiply = _multiplier(size)
+        # Room for the kernels: making arrays in them would take long to compile.
+        self._work, self._swaps = np.empty((size + 3, size, LANES)), np.empty((size, LANES), dtype=np.int64)
+        self._room = np.empty((size + 1) * LANES)
 
     def dense(self) -> Array:
         """A copy of the entries, as (point, row, column)."""
@@ -41,11 +44,16 @@ class Blocks:
 
     def set_column(self, column: int, after: Array, before: Array, increments: Array) -> None:
         """Make it (after - before) / increments, with one increment for each point."""
-        _set_column(self.entries, column, self._shaped(after), self._shaped(before), increments)
+        _set_column(self.entries, column, after.reshape(-1), before.reshape(-1), increments, self._room)
 
     def invert(self, diagonal: Array, weights: Array) -> bool:
         """Invert the entries, with `diagonal` in place of their own. False if a block is singular or not finite."""
-        growth, scale = _invert(self.entries, self._shaped(diagonal), self._shaped(weights), self._inverses)
+        extremes = np.zeros((2, LANES))
+        _invert(
+            self.entries, self._shaped(diagonal), self._shaped(weights), self._inverses, extremes,
+            self._work[: self.size], *self._work[self.size :], self._room, self._swaps,
+        )  # fmt: skip
+        growth, scale = extremes.max(axis=1)
         if not growth < _SINGULAR_GROWTH:
             return False
         if self._inverses.dtype == np.float32 and (growth > _SINGLE_GROWTH or scale > _SINGLE_RANGE):
@@ -58,7 +66,7 @@ class Blocks:
         if self.size == 1:
             np.multiply(self._inverses.reshape(-1)[: self.points], r.reshape(-1), out=z.reshape(-1))
         else:
-            self._multiply(self._inverses, r.reshape(-1), z.reshape(-1))
+            self._multiply(self._inverses.ravel(), r.reshape(-1), z.reshape(-1), self._room)
 
     def reset(self) -> None:
         self._inverses = np.zeros(self.entries.shape, dtype=self._precision)
@@ -67,13 +75,15 @@ class Blocks:
         return vector.reshape(self.points, self.size)
 
 
-@kernel
-def _set_column(entries: Array, column: int, after: Array, before: Array, increments: Array) -> None:
-    size = after.shape[1]
-    change, scales = np.empty(LANES * size), np.empty(LANES)
+@lean_kernel
+def _set_column(
+    entries: Array, column: int, after: Array, before: Array, increments: Array, room: Array
+) -> None:
+    size = entries.shape[1]
+    change, scales = room, room[LANES * size :]
     for tile in range(len(entries)):
-        owned = slice(tile * LANES, (tile + 1) * LANES)
-        new, old, steps = after[owned].ravel(), before[owned].ravel(), increments[owned]
+        owned = slice(tile * LANES * size, (tile + 1) * LANES * size)
+        new, old, steps = after[owned], before[owned], increments[tile * LANES : (tile + 1) * LANES]
         for k in range(len(new)):
             change[k] = new[k] - old[k]
         for lane in range(len(steps)):
@@ -89,10 +99,9 @@ def _multiplier(size: int) -> Any:
     """With the size a constant, the compiler unrolls the sum over a group of columns, and keeps it in registers."""
     group = max(count for count in range(1, _LARGEST_GROUP + 1) if size % count == 0)
 
-    @kernel
-    def multiply(inverses: Array, r: Array, z: Array) -> None:
-        given, flat = np.empty(size * LANES), inverses.reshape(-1)
-        for tile in range(len(inverses)):
+    @lean_kernel
+    def multiply(flat: Array, r: Array, z: Array, given: Array) -> None:
+        for tile in range(len(flat) // (size * size * LANES)):
             owned = slice(tile * LANES * size, (tile + 1) * LANES * size)
             source, target = r[owned], z[owned]
             lanes = len(source) // size
@@ -112,15 +121,14 @@ def _multiplier(size: int) -> Any:
     return multiply
 
 
-@kernel
-def _invert(entries: Array, diagonal: Array, weights: Array, inverses: Array) -> tuple[float, float]:
-    """Returns the largest entry of an equilibrated inverse, and the most extreme scale that was applied to one."""
+@lean_kernel
+def _invert(
+    entries: Array, diagonal: Array, weights: Array, inverses: Array, extremes: Array,
+    work: Array, columns: Array, rows: Array, pivot_row: Array, factors: Array, swaps: Array,
+) -> None:  # fmt: skip
+    """`extremes` gets each lane's largest entry of an equilibrated inverse, and the most extreme scale of one."""
     # The lane count comes from an array, since loops of a constant 32 would be unrolled and not vectorised.
-    size, lanes = entries.shape[2:]
-    work, swaps = np.empty((size, size, lanes)), np.empty((size, lanes), dtype=np.int64)
-    columns, rows, growth = np.empty((size, lanes)), np.empty((size, lanes)), np.zeros(lanes)
-    pivot_row, factors = np.empty((size, lanes)), np.empty(lanes)
-    extreme = np.ones(lanes)
+    size, lanes, growth, extreme = len(work), work.shape[2], extremes[0], extremes[1]
     for tile in range(len(entries)):
         owned = slice(tile * lanes, (tile + 1) * lanes)
         _equilibrate(entries[tile], diagonal[owned], weights[owned], work, rows, columns)
@@ -139,7 +147,6 @@ def _invert(entries: Array, diagonal: Array, weights: Array, inverses: Array) ->
             for lane in range(work.shape[2]):
                 scale = columns[i, lane] * rows[i, lane]
                 extreme[lane] = max(extreme[lane], scale, 1 / scale)
-    return growth.max(), extreme.max()
 
 
 @inlined

@@ -23,7 +23,7 @@ OWNED = {
     "_layout/vectors.py": {"flags"},
     "_parallel/internals.py": {"dispatcher"},
     "_parallel/kernel_cache.py": {"function"},
-    "_parallel/runtime.py": {"sys"},
+    "_parallel/leaving.py": {"sys"},
     "_cli/main.py": {"arguments"},
     "higher_index/_trace.py": {"flags"},
 }

@@ -10,6 +10,7 @@ import numpy as np
 from .. import _checks
 from .._checks import Array, Indices, Mask
 from .._parallel.collective import Collective
+from .._parallel.private import private
 from .._parallel.runtime import MPI, PETSc
 from .boxes import Boxes, cut_into_boxes, fold
 from .space import Space, require_indexable
@@ -92,7 +93,7 @@ class Grid:
         ]
         everyone = self.comm.Get_group()
         group = everyone.Incl(range(active))
-        comm = self.comm if active == self.comm.size else self.comm.Create_group(group)
+        comm = self.comm if active == self.comm.size else private(self.comm).Create_group(group)
         dm = PETSc.DMDA().create(
             dof=len(self.fields) or 1, sizes=self.shape[::-1], proc_sizes=boxes.counts[::-1],
             ownership_ranges=lengths[::-1], boundary_type=kinds[::-1], stencil_type="box",
@@ -147,7 +148,7 @@ class GridSpace(Space):
 
     def __init__(self, grid: Grid) -> None:
         """Collective."""
-        super().__init__(grid.comm, grid.local_shape)
+        super().__init__(private(grid.comm), grid.local_shape)
         self._distribute()
         self.grid, self.fields = grid, grid.fields
         field_axis = grid.local_shape[len(grid.shape) :]

@@ -33,7 +33,7 @@ class PartitionSpace(Space):
         with collective.together():
             n = _checks.integer("n_local", partition.n_local, 0)
             ghosts = _checks.indices("ghosts", partition.ghosts)
-        super().__init__(comm, (n,))
+        super().__init__(collective.comm, (n,))
         self._distribute()
         with collective.together():
             outside = ghosts[(ghosts < 0) | (ghosts >= self.size)]

@@ -17,6 +17,7 @@ import numpy as np
 
 from .._control.rules import Norms
 from ..errors import CallbackError, PreconditionerError
+from .private import private
 from .runtime import MPI, mark_agreed
 
 T = TypeVar("T")
@@ -36,7 +37,7 @@ class Form(Protocol[T]):
 
 
 class Collective:
-    """The ranks of one communicator, which is neither copied nor freed here.
+    """The ranks of a communicator. If that is the user's, `comm` is our lasting duplicate, which nobody is to free.
 
     An exception in the user's code is held where it happens (`hold`). The rank goes on with the communication
     that it owes, and the next `decide`, `total`, `any`, `all` or `check` raises on all ranks.
@@ -45,7 +46,7 @@ class Collective:
     """
 
     def __init__(self, comm: MPI.Comm, replicated: bool = False) -> None:
-        self.comm = comm
+        self.comm = private(comm)
         self.rank: int = comm.rank
         self.size: int = comm.size
         self.replicated = replicated

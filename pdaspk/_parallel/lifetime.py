@@ -7,15 +7,20 @@ collector only marks them, and the next solve on the same communicator frees wha
 """
 
 import atexit
+import math
+import sys
 import weakref
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numpy as np
 
-from .runtime import MPI, PETSc
+from .leaving import begin_to_leave, is_done_within
+from .private import duplicate, private
+from .runtime import MPI, PETSc, is_agreed
 
 T = TypeVar("T")
+_PATIENCE_SECONDS = 5.0  # Chosen: ranks that have all met the same exception come sooner than this.
 _open: list["Resources"] = []
 
 
@@ -24,8 +29,10 @@ class Resources:
 
     def __init__(self, comm: MPI.Comm) -> None:
         """Collective."""
-        _close_abandoned(comm)
-        self.comm = comm.Dup()
+        _close_abandoned(private(comm))
+        self.comm = duplicate(comm)
+        self._muster = _Muster(duplicate(comm)) if comm.size > 1 else None
+        self._older_error = id(sys.exc_info()[1])
         self._objects: list[Any] = []
         self._actions: list[Callable[[], None]] = []
         self._abandoned = False
@@ -44,11 +51,23 @@ class Resources:
     def on_close(self, action: Callable[[], None]) -> None:
         self._actions.append(action)
 
+    def are_all_closing(self, is_alone: bool = False) -> bool:
+        """Collective. Ask before anything else that closing sends. If not, send nothing, and leave `close` for later.
+
+        A rank that has met an exception of its own may be the only one here. It waits a while, or not if it `is_alone`.
+        """
+        error = sys.exc_info()[1]
+        is_sure = error is None or is_agreed(error) or id(error) == self._older_error
+        patience = 0 if is_alone else math.inf if is_sure else _PATIENCE_SECONDS
+        return self._muster is None or self._muster.are_all_here(patience)
+
     def close(self) -> None:
         """Collective."""
         if self not in _open:
             return
         _open.remove(self)
+        if self._muster is not None:
+            self._muster.end()
         while self._actions:
             self._actions.pop()()
         while self._objects:
@@ -56,6 +75,32 @@ class Resources:
         if self.comm.size > 1:
             PETSc.garbage_cleanup(self.comm)
         self.comm.Free()
+
+
+class _Muster:
+    """Whether all ranks come to one place. They agree on the answer, though some may have given up and gone on."""
+
+    def __init__(self, comm: MPI.Comm) -> None:
+        self._comm, self._have_given_up = comm, np.zeros(1, dtype=np.int32)
+        self._requests: list[Any] = []
+        self._answer = False
+
+    def are_all_here(self, patience: float) -> bool:
+        if not self._requests:
+            arrival = self._comm.Ibarrier()
+            if patience == math.inf:
+                arrival.Wait()
+            self._have_given_up[0] = gives_up = patience == 0 or not is_done_within(arrival, patience)
+            self._requests = [arrival, self._comm.Iallreduce(MPI.IN_PLACE, self._have_given_up)]
+            if not gives_up:
+                MPI.Request.Waitall(self._requests)
+                self._answer = not self._have_given_up[0]
+        return self._answer
+
+    def end(self) -> None:
+        self.are_all_here(math.inf)
+        MPI.Request.Waitall(self._requests)
+        self._comm.Free()
 
 
 def _close_abandoned(comm: MPI.Comm) -> None:
@@ -73,6 +118,6 @@ def _close_abandoned(comm: MPI.Comm) -> None:
 @atexit.register
 def _close_all() -> None:
     # PETSc 3.18 crashes at exit if a Python-shell matrix is still alive.
-    if not MPI.Is_finalized():
+    if begin_to_leave():
         for resources in list(_open):
             resources.close()

@@ -4,15 +4,12 @@ import contextlib
 import os
 import signal
 import sys
-import time
-from types import TracebackType
 
 import numpy as np
 
 __all__ = ["MPI", "PETSc"]
 
-# Chosen: long enough for rank 0 to print an error that all ranks share, and to end the job.
-_SECONDS_FOR_FIRST_REPORT = 3.0
+WAS_STARTED_HERE = "petsc4py.PETSc" not in sys.modules
 
 
 def _petsc_arguments(arguments: list[str]) -> list[str]:
@@ -27,7 +24,12 @@ def _petsc_arguments(arguments: list[str]) -> list[str]:
 
 
 try:
+    import mpi4py
     import petsc4py
+
+    # We need no more, and with mpi4py's "multiple" some MPIs give up their fastest network. The user's choice stands.
+    if "MPI4PY_RC_THREAD_LEVEL" not in os.environ:
+        vars(mpi4py.rc).setdefault("thread_level", "serialized")
     from mpi4py import MPI
 
     petsc4py.init(_petsc_arguments(sys.argv))
@@ -60,22 +62,3 @@ def mark_agreed(error: BaseException, rank: int) -> None:
 
 def is_agreed(error: BaseException) -> bool:
     return hasattr(error, "_reported_by_another_rank")
-
-
-def _abort_job(kind: type[BaseException], error: BaseException, trace: TracebackType | None) -> None:
-    # A rank that merely exits would wait in PETSc's collective clean-up, and its peers for it.
-    try:
-        sys.stdout.flush()
-        if getattr(error, "_reported_by_another_rank", False):
-            time.sleep(_SECONDS_FOR_FIRST_REPORT)
-        _previous_hook(kind, error, trace)
-        sys.stderr.flush()
-        time.sleep(0.2)  # MPICH's launcher drops output that it has not read yet.
-    finally:
-        if not MPI.Is_finalized():
-            MPI.COMM_WORLD.Abort(1)
-
-
-_previous_hook = sys.excepthook
-if MPI.COMM_WORLD.size > 1:
-    sys.excepthook = _abort_job

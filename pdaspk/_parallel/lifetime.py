@@ -51,15 +51,19 @@ class Resources:
     def on_close(self, action: Callable[[], None]) -> None:
         self._actions.append(action)
 
-    def are_all_closing(self, is_alone: bool = False) -> bool:
+    def are_all_closing(self) -> bool:
         """Collective. Ask before anything else that closing sends. If not, send nothing, and leave `close` for later.
 
-        A rank that has met an exception of its own may be the only one here. It waits a while, or not if it `is_alone`.
+        A rank that has met an exception of its own may be the only one here. So it waits only a while.
         """
         error = sys.exc_info()[1]
         is_sure = error is None or is_agreed(error) or id(error) == self._older_error
-        patience = 0 if is_alone else math.inf if is_sure else _PATIENCE_SECONDS
-        return self._muster is None or self._muster.are_all_here(patience)
+        return self._muster is None or self._muster.are_all_here(math.inf if is_sure else _PATIENCE_SECONDS)
+
+    def go_alone(self) -> None:
+        """Make the answer of `are_all_closing` no on all ranks, without waiting for any."""
+        if self._muster is not None:
+            self._muster.are_all_here(0)
 
     def close(self) -> None:
         """Collective."""

@@ -241,6 +241,21 @@ def _gradient(values: Any, *spacing: Any, **options: Any) -> Any:
     return np.tensordot(values.ravel(), weights, axes=1)
 
 
+def _einsum(subscripts: str, *operands: Any, optimize: Any = False) -> Any:
+    """NumPy's own is given the entries' positions, and lays out the factors of every term."""
+    inputs, arrow, output = subscripts.replace(" ", "").partition("->")
+    letters = sorted(set(filter(str.isalpha, inputs)))
+    if not arrow:
+        output = "..." + "".join(letter for letter in letters if inputs.count(letter) == 1)
+    summed = "".join(letter for letter in letters if letter not in output)
+    ones, terms = [np.ones(np.shape(operand), dtype=int) for operand in operands], np.array(1)
+    for k, operand in enumerate(map(_plain, operands)):
+        positions = np.arange(operand.size).reshape(operand.shape)
+        laid_out = np.einsum(f"{inputs}->{output}{summed}", *ones[:k], positions, *ones[k + 1 :])
+        terms = np.asarray(terms * operand.ravel()[laid_out])
+    return terms.sum(axis=tuple(range(-len(summed), 0)))
+
+
 _FUNCTIONS: dict[Any, Callable[..., Any]] = {
     np.where: lambda *operands: _apply(_either, *operands),
     np.select: _select,
@@ -250,3 +265,5 @@ _FUNCTIONS: dict[Any, Callable[..., Any]] = {
     np.linalg.inv: lambda matrix: _solve(matrix, np.eye(len(matrix))),
     np.linalg.det: lambda matrix: Symbol(casadi.det(casadi.densify(_matrix(matrix)))),
 }
+if np.lib.NumpyVersion(np.__version__) < "1.25.0":  # Its einsum takes no objects.
+    _FUNCTIONS[np.einsum] = _einsum

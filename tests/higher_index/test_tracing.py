@@ -13,6 +13,7 @@ import scipy.special
 
 import pdaspk
 from pdaspk import higher_index
+from pdaspk.higher_index._symbols import _einsum
 from pdaspk.higher_index._array import DerivativeArray
 from pdaspk.higher_index._trace import trace
 
@@ -220,3 +221,10 @@ def test_missing_casadi_gives_the_install_command(monkeypatch):
     monkeypatch.setitem(sys.modules, "casadi", None)
     with pytest.raises(ImportError, match=r"pip install 'pdaspk\[higher-index\]'"):
         higher_index.initialize(pdaspk.Problem(lambda t, y, yp: yp - y, Y), 0)
+
+
+@pytest.mark.parametrize("subscripts", ["ij,jk", "ii,jk->kj", "...j,...j", "ij, ij ->", "ji,kl"])
+def test_the_einsum_for_old_numpy_agrees_with_numpys(subscripts):
+    left, right = np.random.default_rng(0).random((2, 3, 3))
+    found = _einsum(subscripts, left.astype(object), right)
+    assert np.asarray(found, dtype=float) == pytest.approx(np.einsum(subscripts, left, right))

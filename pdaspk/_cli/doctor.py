@@ -8,7 +8,7 @@ import os
 import platform
 import shlex
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from subprocess import DEVNULL, PIPE, STDOUT, Popen, TimeoutExpired
 from typing import Any
 
@@ -17,6 +17,7 @@ import threadpoolctl
 
 from .. import Partition, Problem, __version__, solve
 from .._io.report import whereabouts
+from .._parallel import kernel_cache, shelf
 from .._parallel.runtime import MPI, PETSc, require_real_double_petsc
 from . import machine
 
@@ -26,6 +27,10 @@ Finding = tuple[str, str]
 _PACKAGES = ("numpy", "scipy", "numba", "mpi4py", "h5py")
 _EXTRAS = {"casadi": "higher-index problems", "matplotlib": "plots"}
 _SOLVERS = {"mumps": "parallel LU", "superlu_dist": "parallel LU", "hypre": "algebraic multigrid"}
+_THREAD_LEVELS = {
+    getattr(MPI, f"THREAD_{name.upper()}"): name for name in ("single", "funneled", "serialized", "multiple")
+}
+_MOST_NAMED = 4  # Chosen: ranks or hosts in one message.
 _PROBE = "from pdaspk._cli.doctor import print_facts; print_facts()"
 _PROBE_MARK = "pdaspk-facts "
 _PROBE_SECONDS = 120  # Chosen: enough for a first import from a slow file system.
@@ -73,11 +78,18 @@ def _version(package: str) -> str:
 
 
 def _facts() -> list[dict[str, Any]]:
-    """Collective. Where each rank runs, and with how many threads."""
+    """Collective. Where each rank runs, with how many threads, and whether it can keep compiled code."""
     threads = [pool["num_threads"] for pool in threadpoolctl.threadpool_info()]
     asked = os.environ.get("OMP_NUM_THREADS", "")
     most = max(1, *threads, int(asked) if asked.isdecimal() else 1)
-    return list(MPI.COMM_WORLD.allgather({**whereabouts(), "threads": most}))
+    mine = whereabouts()
+    mine |= {
+        "threads": most,
+        "cores": machine.cores_of(mine["cpus"]),
+        "level": _THREAD_LEVELS[MPI.Query_thread()],
+    }
+    mine |= {"cache": str(shelf.main_folder()), "obstacles": shelf.obstacles()}
+    return list(MPI.COMM_WORLD.allgather(mine))
 
 
 def print_facts() -> None:
@@ -90,12 +102,12 @@ def print_facts() -> None:
 def _check_job(launcher: str | None) -> Iterator[Finding]:
     """Collective."""
     size, launched = MPI.COMM_WORLD.size, machine.launched_size()
-    if size == 1 and launched is None:
+    if size == 1 and machine.is_one_of_several():
+        yield FAULT, f"{launched or 'several'} processes were started, but {_MISMATCH}"
+    elif size == 1 and launched is None:
         yield from _try_launcher(launcher)
-    elif size == 1 and launched != 1:
-        yield FAULT, f"{launched} processes were started, but {_MISMATCH}"
     else:
-        yield from _check_placement(_facts())
+        yield from _check_ranks(_facts())
 
 
 def _try_launcher(command: str | None) -> Iterator[Finding]:
@@ -119,7 +131,7 @@ def _try_launcher(command: str | None) -> Iterator[Finding]:
         yield FAULT, f"{name} started {len(jobs[0])} ranks, not 2"
     else:
         yield OK, f"{name} works"
-        yield from _check_placement(jobs[0])
+        yield from _check_ranks(jobs[0])
 
 
 def _output_of(words: list[str]) -> tuple[int | None, str]:
@@ -133,13 +145,22 @@ def _output_of(words: list[str]) -> tuple[int | None, str]:
     return job.returncode, output
 
 
+def _check_ranks(ranks: list[dict[str, Any]]) -> Iterator[Finding]:
+    yield from _check_placement(ranks)
+    yield _check_thread_level({rank["level"] for rank in ranks})
+    yield _check_cache(ranks)
+
+
 def _check_placement(ranks: list[dict[str, Any]]) -> Iterator[Finding]:
     hosts, threads = len({rank["host"] for rank in ranks}), max(rank["threads"] for rank in ranks)
     yield OK, f"MPI sees {len(ranks)} rank{'s' * (len(ranks) > 1)} on {hosts} host{'s' * (hosts > 1)}"
-    if machine.is_oversubscribed(ranks):
+    if sharing := machine.crowded(ranks) or machine.crowded(ranks, places="cores"):
+        how = "" if machine.is_oversubscribed(ranks) else ", as its hyperthreads"
         yield (
             WARNING,
-            "some ranks share a processor: results will be right, but slow. Check the count and binding",
+            f"of ranks {_some(rank['rank'] for rank in sharing)} on {sharing[0]['host']}, some share a core{how}: "
+            "results will be right, but slow. Check the count and binding (srun --hint=nomultithread "
+            "--cpu-bind=cores, or mpiexec --bind-to core)",
         )
     elif machine.is_oversubscribed(ranks, threads):
         yield (
@@ -149,6 +170,36 @@ def _check_placement(ranks: list[dict[str, Any]]) -> Iterator[Finding]:
         )
     else:
         yield OK, "every rank and thread has a processor of its own"
+
+
+def _check_thread_level(levels: set[str]) -> Finding:
+    if "multiple" in levels:
+        return (
+            WARNING,
+            "MPI's thread level is multiple, for which some MPIs give up their fastest network, as Open MPI does "
+            "UCX. Unless your own threads call MPI at once, export MPI4PY_RC_THREAD_LEVEL=serialized",
+        )
+    return OK, f"MPI's thread level is {' or '.join(sorted(levels))}"
+
+
+def _check_cache(ranks: list[dict[str, Any]]) -> Finding:
+    hindered = [rank for rank in ranks if rank["obstacles"]]
+    if not hindered:
+        return OK, f"every rank can write the cache of compiled kernels, {ranks[0]['cache']}"
+    worst = max((rank["obstacles"] for rank in hindered), key=len)
+    outcome = "every run compiles" if len(worst) > 1 else "they go to a temporary folder, which may not last"
+    return (
+        WARNING,
+        f"on {_some(rank['host'] for rank in hindered)}, the cache of compiled kernels cannot be written in "
+        f"{' or in '.join(worst)}. Unless the kernels are there already, {outcome}. "
+        "Set NUMBA_CACHE_DIR to a folder that can be written",
+    )
+
+
+def _some(names: Iterable[Any]) -> str:
+    distinct = [str(name) for name in dict.fromkeys(names)]
+    more = f" and {len(distinct) - _MOST_NAMED} more" if len(distinct) > _MOST_NAMED else ""
+    return ", ".join(distinct[:_MOST_NAMED]) + more
 
 
 def _check_solver() -> Iterator[Finding]:
@@ -165,5 +216,8 @@ def _check_solver() -> Iterator[Finding]:
     except RuntimeError as error:  # PETSc's errors as well as ours
         yield FAULT, f"a trial solve failed: {error}"
         return
+    if kernel_cache.uncached and not shelf.obstacles():
+        name, reason = next(iter(kernel_cache.uncached.items()))
+        yield WARNING, f"with this Numba, kernels such as {name} are compiled on every run: {reason}"
     miss = MPI.COMM_WORLD.allreduce(abs(final - math.exp(-1)), op=MPI.MAX)
     yield OK if miss < 1e-6 else FAULT, f"a trial solve of y' = -y is within {miss:.1g} of the exact solution"

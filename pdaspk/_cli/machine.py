@@ -15,7 +15,9 @@ OVERSUBSCRIBE = {
     "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
 }
 # Where launchers tell a process how many they started.
-_SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
+_SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
+_RANK_VARIABLES = ("PMIX_RANK", "PMI_RANK", "PMI_ID", "PALS_RANKID")  # Some tell it only its number.
+_TOPOLOGY = Path("/sys/devices/system/cpu")
 
 
 def launcher(command: str | None) -> list[str]:
@@ -49,16 +51,38 @@ def launched_size() -> int | None:
     return next((int(size) for size in sizes if size.isdecimal()), None)
 
 
+def is_one_of_several() -> bool:
+    """By the launcher's account."""
+    numbers = [os.environ.get(name, "") for name in _RANK_VARIABLES]
+    return (launched_size() or 1) > 1 or any(number.isdecimal() and int(number) > 0 for number in numbers)
+
+
+def cores_of(cpus: Sequence[int]) -> list[str]:
+    """The physical cores of these processors, as far as Linux tells. The hyperthreads of one have one name."""
+    cores = set()
+    for cpu in cpus:
+        try:
+            cores.add((_TOPOLOGY / f"cpu{cpu}/topology/thread_siblings_list").read_text().strip())
+        except OSError:
+            cores.add(str(cpu))
+    return sorted(cores)
+
+
 def is_oversubscribed(ranks: Sequence[dict[str, Any]], threads: int = 1) -> bool:
-    """Whether some ranks, with `threads` each, outnumber the processors that they are confined to."""
+    return bool(crowded(ranks, threads))
+
+
+def crowded(ranks: Sequence[dict[str, Any]], threads: int = 1, places: str = "cpus") -> list[dict[str, Any]]:
+    """Some ranks of one host that, with `threads` each, outnumber the `places` that they are confined to."""
     hosts = defaultdict(list)
     for rank in ranks:
         hosts[rank["host"]].append(rank)
     for neighbours in hosts.values():
-        masks = [frozenset(rank["cpus"]) for rank in neighbours]
+        masks = [frozenset(rank[places]) for rank in neighbours]
         if len(masks) * threads > (neighbours[0]["quota"] or float("inf")):
-            return True
-        for pool in {*masks, frozenset().union(*masks)}:
-            if threads * sum(mask <= pool for mask in masks) > len(pool):
-                return True
-    return False
+            return neighbours
+        for pool in dict.fromkeys([*masks, frozenset().union(*masks)]):
+            confined = [rank for rank, mask in zip(neighbours, masks, strict=True) if mask <= pool]
+            if threads * len(confined) > len(pool):
+                return confined
+    return []

@@ -20,6 +20,7 @@ from .digest import digest, is_from_library, note_compiled
 log = logging.getLogger("pdaspk.kernels")
 _FORMAT = 1  # Chosen: raise it if a file's meaning changes.
 _VERSIONS = _FORMAT, sys.version, numba.__version__, llvmlite.__version__, np.__version__
+uncached: dict[str, str] = {}  # The kernels that could not be kept, and why.
 
 
 def add_cache(dispatcher: Any) -> None:
@@ -87,6 +88,7 @@ def _dispensable(dispatcher: Any) -> Iterator[None]:
     try:
         yield
     except Exception as error:
+        uncached[dispatcher.__name__] = str(error)
         log.debug("the kernel %s is not cached: %s", dispatcher.__name__, error)
 
 

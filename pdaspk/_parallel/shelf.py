@@ -20,6 +20,7 @@ import numba
 _MOST_VERSIONS = (
     256  # Chosen: of one kernel, which has one for each signature, processor and set of constants.
 )
+_TRIAL_BYTES = 2**18  # Chosen: the size of a large kernel.
 # Chosen: far longer than any of our kernels takes to compile; and how often a waiting process looks.
 _LONGEST_WAIT_SECONDS, _LOOK_SECONDS = 30.0, 0.02
 
@@ -46,18 +47,35 @@ def read(kernel: str, key: str) -> bytes | None:
 def write(kernel: str, key: str, content: bytes) -> Path | None:
     """Returns the folder that took it, if any did."""
     for folder in _folders(is_to_write=True):
-        draft = folder / kernel / f"draft-{secrets.token_hex(8)}"
         with contextlib.suppress(OSError):
-            try:
-                draft.parent.mkdir(parents=True, exist_ok=True)
-                draft.write_bytes(_checksum(key, content) + b"\n" + content)
+            with _draft(folder / kernel, _checksum(key, content) + b"\n" + content) as draft:
                 draft.replace(draft.with_name(key))
-            except BaseException:
-                draft.unlink()
-                raise
-            _drop_oldest(draft.parent)
+            _drop_oldest(folder / kernel)
             return folder
     return None
+
+
+def obstacles() -> list[str]:
+    """Why the main folder cannot be written, and then why the spare one cannot, as far as that is so."""
+    found = []
+    for folder in _folders(is_to_write=True):
+        try:
+            with _draft(folder, bytes(_TRIAL_BYTES)):
+                return found
+        except OSError as error:
+            found.append(f"{folder} ({error.strerror})")
+    return found if len(found) > 1 else [*found, "a temporary folder"]
+
+
+@contextlib.contextmanager
+def _draft(folder: Path, content: bytes) -> Iterator[Path]:
+    draft = folder / f"draft-{secrets.token_hex(8)}"
+    folder.mkdir(parents=True, exist_ok=True)
+    try:
+        draft.write_bytes(content)
+        yield draft
+    finally:
+        draft.unlink(missing_ok=True)
 
 
 @contextlib.contextmanager

@@ -13,8 +13,8 @@ import scipy.special
 
 import pdaspk
 from pdaspk import higher_index
-from pdaspk.higher_index._symbols import _einsum
 from pdaspk.higher_index._array import DerivativeArray
+from pdaspk.higher_index._symbols import _einsum
 from pdaspk.higher_index._trace import trace
 
 T, Y, YP = 0.3, np.array([0.4, 0.7, 0.2]), np.array([0.5, -0.3, 0.9])

@@ -10,21 +10,30 @@ import numpy as np
 from numpy.lib import format as npy
 
 from .._checks import Array
+from .._layout.slabs import Slabs
 from .._layout.space import Space
 from .._parallel.collective import Collective
+from .._parallel.large import hand_over
 from .._version import __version__
 from .claim import Claim
 from .paths import RootIO, discard, draft_of, publish, root_writer
-from .slabs import Slabs
 
-FORMAT, VERSION = "pdaspk checkpoint", 2  # Chosen: a changed format gets the next number.
+FORMAT, VERSION = "pdaspk checkpoint", 3  # Chosen: a changed format gets the next number.
 _RECORD, _DOUBLE = "record.json", np.dtype("<f8")
 
 
 def write_archive(
-    collective: Collective, space: Space, claim: Claim, record: dict[str, Any], arrays: dict[str, Any]
+    collective: Collective,
+    space: Space,
+    claim: Claim,
+    record: dict[str, Any],
+    arrays: dict[str, Any],
+    parcels: dict[str, bytes],
 ) -> None:
-    """Collective, and atomic. `record` is rank 0's. An array is a list of blocks of this rank's rows."""
+    """Collective, and atomic. `record` is rank 0's. An array is a list of blocks of this rank's rows.
+
+    A *parcel* is kept for this rank alone. With no layout, rank 0's serves for all.
+    """
     root_io, draft = root_writer(collective, "checkpoint", claim.path), _Draft(claim)
     slabs = Slabs(collective, space.global_shape, space.box())
     stamp = {"format": FORMAT, "format_version": VERSION, "pdaspk_version": __version__}
@@ -33,6 +42,9 @@ def write_archive(
         root_io.do(draft.begin_array, name, (sum(map(len, blocks)), *space.global_shape))
         for block in blocks:
             slabs.collect(block, lambda _, values: root_io.do(draft.add, values))
+    for name, parcel in parcels.items():
+        for rank in range(collective.size if space.distributed else 1):
+            root_io.do(draft.add_parcel, f"{name}.{rank}.npz", hand_over(collective.comm, parcel, rank, 0))
     root_io.do(draft.finish)
     if collective.rank == 0:
         draft.abandon()
@@ -59,6 +71,10 @@ class _Draft:
 
     def add(self, values: Array) -> None:
         self._opened[2].write(values.astype(_DOUBLE, copy=False).data.cast("B"))
+
+    def add_parcel(self, name: str, parcel: bytes) -> None:
+        self._close_down_to(2)
+        self._opened[1].writestr(name, parcel)
 
     def finish(self) -> None:
         self._close_down_to(0)
@@ -96,6 +112,18 @@ class Archive:
         slabs.deal(rows, lambda size: self._root_io.do(_next_values, member, size))
         self._root_io.settle()
         return rows
+
+    def read_parcel(self, name: str) -> bytes:
+        """Collective. There must be one for each rank, unless there is no layout."""
+        collective, mine = self._collective, b""
+        for rank in range(collective.size):
+            member = f"{name}.{rank if self._space.distributed else 0}.npz"
+            parcel = hand_over(
+                collective.comm, self._root_io.do(self._zip and self._zip.read, member), 0, rank
+            )
+            mine = parcel if rank == collective.rank else mine
+        self._root_io.settle()
+        return mine
 
     def close(self) -> None:
         if self._zip is not None:

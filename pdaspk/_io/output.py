@@ -10,10 +10,10 @@ import numpy as np
 
 from .. import _checks
 from .._checks import Array
+from .._layout.slabs import Slabs
 from .._layout.space import Space
 from .._parallel.collective import Collective
 from .paths import check_path
-from .slabs import Slabs
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ class Output:
     overwrite: bool = False
 
     def __post_init__(self) -> None:
-        if check_path("output", self.path).suffix == ".xdmf":
+        if check_path("output", self.path).suffix in (".xdmf", ".views"):
             raise ValueError(f"output must name the HDF5 file, not {self.path}; the XDMF file goes beside it")
         for name in ("yp", "xdmf", "overwrite"):
             _checks.flag(name, getattr(self, name))

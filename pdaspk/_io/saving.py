@@ -16,6 +16,7 @@ from .._result import Occurrence
 from .archive import Archive, write_archive
 from .claim import Claim
 from .fingerprint import fingerprint, mismatch
+from .outlines import keep_patterns, load_patterns
 from .recorder import Recorder
 from .report import note_resumption
 from .settings import describe
@@ -33,6 +34,7 @@ def save(integrator: Integrator, claim: Claim, recorder: Recorder, writer: "Writ
     with system.clock.phase("output"):
         bookmark = writer and writer.bookmark(path.parent, state.status)
         settings, per_unknown = describe(integrator.options, system)
+        patterns, parcels = keep_patterns(system)
         times, y, yp = recorder.arrays(step, None)
         course = {"origin": state.origin, "arrived": state.t, "horizon": state.horizon}
         record = {
@@ -48,6 +50,7 @@ def save(integrator: Integrator, claim: Claim, recorder: Recorder, writer: "Writ
             "kept_times": times.tolist(),
             "stats": dict(system.report()),
             "linear": state.linear,
+            "patterns": patterns,
             "output": bookmark,
         }
         arrays = {
@@ -59,7 +62,7 @@ def save(integrator: Integrator, claim: Claim, recorder: Recorder, writer: "Writ
             "event_yp": [_row(event.yp) for event in state.events],
             **{name: [_row(values)] for name, values in per_unknown.items()},
         }
-        write_archive(system.collective, system.space, claim, record, arrays)
+        write_archive(system.collective, system.space, claim, record, arrays, parcels)
         integrator.restore(snapshot)
     if system.collective.rank == 0:
         log.info("saved %s at t = %s", path, state.t)
@@ -73,6 +76,7 @@ def load(integrator: Integrator, archive: Archive, recorder: Recorder, is_asked_
     times, saved = record["kept_times"], record["history"]
     recorder.resume(state.passed, times, *(archive.read(name, len(times)) for name in ("kept_y", "kept_yp")))
     phi = archive.read("history", record["settings"]["max_order"] + 1)
+    load_patterns(system, archive)
     system.resume_counts(record["stats"])
     note_resumption()
     integrator.restore(Snapshot(state, [Interpolant(**saved | {"spans": tuple(saved["spans"])}, phi=phi)]))

@@ -10,9 +10,9 @@ import numpy as np
 
 from .._checks import Array
 from .._layout.grid import Grid
+from .._layout.slabs import Box, slab_shape, slabs_of
 from .ordered import OrderedFile
 from .paths import discard, publish
-from .slabs import Box, slab_shape, slabs_of
 
 FORMAT, VERSION = "pdaspk output", 1  # Chosen: a changed format gets the next number.
 _TEXT = h5py.string_dtype()

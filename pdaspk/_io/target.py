@@ -8,7 +8,6 @@ from .locks import is_open_to_write
 from .output import Output
 from .paths import ExistsError, located, require_writable
 from .reading import NotOutputError, read_output
-from .xdmf import xdmf_path
 
 _ADVICE = "Restore it; or go on with another output file, or output=None; or delete the checkpoint"
 
@@ -45,8 +44,8 @@ def continued(path: Path, output: Output, bookmark: dict[str, Any], folder: Path
     return Target(False, identity, dict(bookmark["lengths"]))
 
 
-def fresh(path: Path, output: Output, has_xdmf: bool) -> Target:
-    for target in [path, xdmf_path(path)] if has_xdmf else [path]:
+def fresh(path: Path, output: Output, companions: list[Path]) -> Target:
+    for target in [path, *companions]:
         require_writable("output", target)
         if target.exists() and not output.overwrite:
             raise ExistsError(f"{target} exists. To replace it, use pdaspk.Output(path, overwrite=True)")

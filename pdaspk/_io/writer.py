@@ -22,7 +22,7 @@ from .recorder import Schedule
 from .settings import summary
 from .store import Store
 from .target import Target, choices_of, continued, fresh, require_no_editor
-from .xdmf import write_xdmf
+from .xdmf import companions, write_xdmf
 
 # Chosen: step sizes wait for the next output, or for this long.
 _SECONDS_BETWEEN_REPORTS = 2.0
@@ -199,7 +199,8 @@ class Writer(Monitor):
             target = self._bookmark and continued(self.path, self._output, self._bookmark, self._folder)
             if target and to_write:
                 require_no_editor(self.path)
-            return target or fresh(self.path, self._output, self._has_xdmf)
+            others = companions(self.path, len(self._grid.shape)) if self._has_xdmf else []
+            return target or fresh(self.path, self._output, others)
         except BaseException:
             self._claim.release()
             raise

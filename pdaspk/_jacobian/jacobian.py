@@ -15,6 +15,7 @@ from .colored import ColoredDifferences
 from .differenced import Differenced
 from .long_rows import copy_of
 from .patterns import Banded, Pattern
+from .remembered import Outline, memory_of
 from .sparsity import ColoredPattern, extended, find_pattern, with_far_rows
 from .stored import StoredMatrix
 from .supplied import Supplied
@@ -42,7 +43,7 @@ class Jacobian(StoredMatrix):
 
     def __init__(self, system: System, transport: UserFunction | None = None) -> None:
         super().__init__(system)
-        self._transport = transport
+        self._transport, self._name = transport, "transport" if transport else "residual"
         self.is_supplied = transport is None and system.problem.jacobian is not None
         self.is_stored = False  # The last `evaluate` worked.
         self._has_warned = self._has_warned_of_colors = False
@@ -52,10 +53,10 @@ class Jacobian(StoredMatrix):
         Jacobian.reset(self)  # A subclass's own might make another Jacobian forget its pattern.
 
     def reset(self) -> None:
-        """Behave from now on as a new Jacobian would."""
+        """Behave from now on as a new Jacobian would. After a checkpoint, that takes up the saved pattern."""
         self._structure: Structure | None = None
         self._found: ColoredPattern | None = None
-        self._is_first = self._can_grow = True
+        self._can_grow, self._is_check_due = True, self._system.rules.check_jacobian
         self._was_suspect = self._is_in_trouble = False
         self._last_time: float | None = None
 
@@ -64,7 +65,7 @@ class Jacobian(StoredMatrix):
         if self._structure is None:
             with self._system.clock.phase("jacobian"):
                 if not self.is_supplied:
-                    self._adopt(find_pattern(self._colored, point))
+                    self._find_pattern(point)
                 else:
                     self._call_supplied(point)
                     self._structure = self._measure()
@@ -89,8 +90,8 @@ class Jacobian(StoredMatrix):
             if jacobian_suspect and system.rules.check_jacobian:
                 self._seek_far_rows(point)
             worked = self._call_supplied(point) if self.is_supplied else self._difference(point, enlarged)
-            if worked and (jacobian_suspect or self._is_first) and system.rules.check_jacobian:
-                self._is_first = False
+            if worked and (self._is_check_due or (jacobian_suspect and system.rules.check_jacobian)):
+                self._is_check_due = False
                 worked = self._check(point, enlarged)
         self.is_stored = worked
         if self.border.size:
@@ -147,9 +148,20 @@ class Jacobian(StoredMatrix):
         nonzeros = self._collective.total(len(self._short.pattern.positions))[0]
         return Structure(int(nonzeros), colors, long_rows, False)
 
-    def _adopt(self, found: ColoredPattern | None) -> None:
+    def _find_pattern(self, point: Linearization) -> None:
+        outline = memory_of(self._system).take(self._name)
+        if outline is None:
+            self._adopt(find_pattern(self._colored, point))
+        else:
+            self._adopt(outline.rebuild(self._colored), outline)
+            # The residual may have been edited since. Trouble will lead to a check, unless the rules forbid that.
+            self._is_check_due = not self._system.rules.check_jacobian
+
+    def _adopt(self, found: ColoredPattern | None, outline: Outline | None = None) -> None:
         size, found = self._space.size, self._collective.common(found)
         self._found, self.is_stored = found, False
+        if self._colored.sparsity is None:
+            memory_of(self._system).note(self._name, outline or Outline.of(found, self._colored.far_columns))
         if found is None:
             self._structure = Structure(size**2, size, 0, True)
             return

@@ -51,7 +51,7 @@ def find_pattern(colored: ColoredDifferences, point: Linearization) -> ColoredPa
         if colored.most(count * max(space.n, count) > entry_limit(space.n)):
             return None
         if is_tiny or isinstance(sparsity, str):
-            return _colored(colored, dense_pattern(space), far, is_complete=True)
+            return colored_pattern(colored, dense_pattern(space), far, is_complete=True)
         if sparsity is None:
             return _detected(colored, far)
     if isinstance(sparsity, Banded):
@@ -59,7 +59,7 @@ def find_pattern(colored: ColoredDifferences, point: Linearization) -> ColoredPa
         if colored.most(band is None) or band is None:
             return None
         return ColoredPattern(band[0].without_rows(far), band[1], far)
-    return _colored(colored, matrix_pattern(sparsity, space), far)
+    return colored_pattern(colored, matrix_pattern(sparsity, space), far)
 
 
 def extended(colored: ColoredDifferences, point: Linearization, old: ColoredPattern) -> ColoredPattern | None:
@@ -70,10 +70,10 @@ def extended(colored: ColoredDifferences, point: Linearization, old: ColoredPatt
             known = old.stencil.couplings.sum()
             old.stencil.detect(old.long_rows)
             if old.stencil.couplings.sum() > known:
-                return _of_stencil(colored, old.stencil, old.long_rows)
+                return of_stencil(colored, old.stencil, old.long_rows)
         long_rows = old.long_rows | _looking_long(colored, sample_rows(colored))
         found = detect_short(colored, long_rows)
-    return found and _colored(
+    return found and colored_pattern(
         colored, found[0].union(old.pattern, colored.space.n_local), long_rows | found[1]
     )
 
@@ -109,22 +109,22 @@ def _detected(colored: ColoredDifferences, far: Mask) -> ColoredPattern | None:
         if colored.most(fullness * space.n * space.n_local > entry_limit(space.n)):
             return None
         if not colored.most(space.n and fullness < _NEARLY_FULL):
-            return _colored(colored, dense_pattern(space), far, is_complete=True)
+            return colored_pattern(colored, dense_pattern(space), far, is_complete=True)
     elif space.grid:  # The stencil will do if all the rows that reach beyond it are long.
         found = detect_short(colored, ~reaching | long_rows)
         if found and not colored.most(found[0].positions.size):
             return _on_grid(colored, long_rows | found[1])
     found = detect_short(colored, long_rows)
-    return found and _colored(colored, found[0], long_rows | found[1])
+    return found and colored_pattern(colored, found[0], long_rows | found[1])
 
 
 def _on_grid(colored: ColoredDifferences, long_rows: Mask) -> ColoredPattern | None:
     stencil = Stencil(colored)
     stencil.detect(long_rows)
-    return _of_stencil(colored, stencil, long_rows)
+    return of_stencil(colored, stencil, long_rows)
 
 
-def _of_stencil(colored: ColoredDifferences, stencil: Stencil, long_rows: Mask) -> ColoredPattern | None:
+def of_stencil(colored: ColoredDifferences, stencil: Stencil, long_rows: Mask) -> ColoredPattern | None:
     pattern = stencil.pattern()
     if pattern is None:
         return None
@@ -134,7 +134,7 @@ def _of_stencil(colored: ColoredDifferences, stencil: Stencil, long_rows: Mask) 
     return ColoredPattern(pattern, colors, long_rows, stencil=stencil)
 
 
-def _colored(
+def colored_pattern(
     colored: ColoredDifferences, pattern: Pattern | None, long_rows: Mask, is_complete: bool = False
 ) -> ColoredPattern | None:
     if colored.most(pattern is None) or pattern is None:

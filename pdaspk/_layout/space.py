@@ -1,13 +1,17 @@
 """A layout, bound to a communicator."""
 
 import math
+import operator
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from .. import _checks
 from .._checks import Array, Indices, Mask
+from .._parallel.collective import Collective
 from .._parallel.runtime import MPI, PETSc
+from .slabs import Slabs
 
 
 def require_indexable(size: int) -> None:
@@ -98,17 +102,19 @@ class Space:
         """Collective. Join arrays whose last axes are the ranks' pieces, on rank 0."""
         if not self.distributed:
             return pieces
-        boxes = self.comm.gather(self.box())
-        whole = None
-        leading = pieces.shape[: pieces.ndim - len(self.shape)]
-        if self.comm.rank == 0:
-            whole = np.empty(leading + self.global_shape)
-        for when in np.ndindex(*leading):  # One at a time, since a message is limited to 2 GB.
-            gathered = self.comm.gather(pieces[when])
-            if whole is not None:
-                for box, piece in zip(boxes, gathered, strict=True):
-                    whole[when + box] = piece
-        return whole
+        collective = Collective(self.comm)
+        with collective.together():
+            pieces = np.asarray(pieces, dtype=float)
+            leading = pieces.shape[: pieces.ndim - len(self.shape)]
+            if leading + self.shape != pieces.shape:
+                raise ValueError(
+                    f"the values' shape must end in this rank's, {self.shape}, but is {pieces.shape}"
+                )
+            whole = np.empty((math.prod(leading), *self.global_shape)) if collective.rank == 0 else None
+        collective.require_same(**{"the number of states": leading})
+        slabs = Slabs(collective, self.global_shape, self.box())
+        slabs.collect(pieces.reshape(math.prod(leading), *self.shape), partial(operator.setitem, whole))
+        return None if whole is None else whole.reshape(leading + self.global_shape)
 
     def vector(self, name: str, value: Any, *, spread: bool = False) -> Array:
         """Check one value for each owned unknown, and return a flat copy.

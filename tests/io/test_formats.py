@@ -1,6 +1,7 @@
 """Files of every format version still open, and docs/formats.md names all that is in them."""
 
 import json
+import re
 import shutil
 from pathlib import Path
 
@@ -54,11 +55,13 @@ def keys_in(value):
 def test_a_change_of_layout_needs_a_new_version(folder):
     path = folder / f"checkpoint-{archive.VERSION}.ckpt"
     with pdaspk.Solver.load(path, decay("grid"), events=[crossing(t) for t in EVENT_TIMES]) as solver:
+        solver.step()  # It was saved on other ranks, so the pattern has to be detected again.
         solver.save(folder / "new.ckpt")
     with np.load(path) as old, np.load(folder / "new.ckpt") as new:
         before, now = (json.loads(each["record.json"]) | {"stats": None} for each in (old, new))
-        assert (old.files, keys_in(before)) == (new.files, keys_in(now))
-        names = {*now, *new.files}
+        kinds = [{re.sub(r"\.\d+\.", ".RANK.", name) for name in each.files} for each in (old, new)]
+        assert (kinds[0], keys_in(before)) == (kinds[1], keys_in(now))
+        names = {*now, *kinds[1]}
     with h5py.File(folder / f"output-{store.VERSION}.h5") as file:
         names |= {*file, *file.attrs}
     manual = (Path(__file__).parents[2] / "docs" / "formats.md").read_text()

@@ -11,7 +11,10 @@ from support.models import LAYOUTS, TIGHT, contents, crossing, decay, exact
 
 import pdaspk
 from pdaspk import Output
-from pdaspk._io import slabs
+from pdaspk._cli import plot
+from pdaspk._cli.main import main
+from pdaspk._cli.plot_data import Recording
+from pdaspk._layout import slabs
 
 TIMES = np.linspace(0, 2, 9)
 
@@ -172,3 +175,21 @@ def test_xdmf_points_at_the_values_and_names_stay_text(tmp_path):
             start, _, count = np.array(selection.text.split(), dtype=int).reshape(3, -1)
             values = file["y"][tuple(map(slice, start, start + count))]
             assert_allclose(values.ravel(), file["points"][..., field].ravel() + 1)
+
+
+def test_a_picture_is_drawn_again_if_an_output_spoils_the_reading(tmp_path, monkeypatch):
+    path, opened = tmp_path / "run.h5", []
+    grid = pdaspk.Grid((80, 80))
+    problem = pdaspk.Problem(lambda t, y, yp: yp[grid.inner] - 1, 0.0, layout=grid)
+
+    def advance_then_read(file):
+        opened.append(file)
+        solver.advance(1)
+        recording = Recording(file)
+        recording.state(len(recording.t) - 1)
+        return recording
+
+    monkeypatch.setattr(plot, "Recording", advance_then_read)
+    with pdaspk.Solver(problem, (0, 2), t_eval=[0, 1, 2], output=path) as solver:
+        assert main(["plot", str(path)]) == 0
+    assert len(opened) == 2

@@ -10,7 +10,7 @@ from support.models import LAYOUTS, TIGHT, contents, crossing, decay, exact, who
 
 import pdaspk
 from pdaspk import Checkpoint, Output, Solver
-from pdaspk._io import slabs
+from pdaspk._layout import slabs
 
 pytestmark = pytest.mark.mpi
 WORLD, TIMES = MPI.COMM_WORLD, np.linspace(0, 1, 6)

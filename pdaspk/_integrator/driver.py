@@ -73,7 +73,7 @@ class Driver:
             block.history.restore(step)
         step, control = self._history.last, snapshot.state.control
         self.control = control and control.copy()
-        self._starts.forget_mass()
+        self._starts.forget_mass(snapshot.state.is_ode)
         self._linear.reset()
         self._recovery.reset(self._options.tolerances)
         self._system.note_noise(False)
@@ -81,7 +81,8 @@ class Driver:
         self.open_segment(
             snapshot.state.origin, math.nextafter(step.t, -step.h * math.inf) if step.h else step.t
         )
-        self._starts.find(step.t, *step.at(step.t), None, True, self._has_steps_after(step.t))
+        may_need_multipliers = self._has_steps_after(step.t) and not snapshot.state.is_ode
+        self._starts.find(step.t, *step.at(step.t), None, True, may_need_multipliers)
         self._plan_steps(step.t, *step.at(step.t))
 
     def take_step(self, until: float | None, on_retraction: Callable[[], None]) -> bool:
@@ -114,6 +115,9 @@ class Driver:
         if not stands:
             self._retract(on_retraction)
         return stands
+
+    def is_ode(self) -> bool:
+        return self._starts.is_ode()
 
     def _retract(self, on_retraction: Callable[[], None]) -> None:
         self.control = self.stepper.retract()

@@ -61,7 +61,7 @@ class Integrator:
         state, driver = self.state.copy(), self._driver
         control = self.system.collective.broadcast(driver.control if self.history.last.h else None)
         state.origin, state.control = driver.origin, control and control.copy()
-        state.linear = self.linear_description()
+        state.linear, state.is_ode = self.linear_description(), driver.is_ode()
         return Snapshot(state, [block.history.last for block in self.stepper.blocks])
 
     def restore(self, snapshot: Snapshot) -> None:

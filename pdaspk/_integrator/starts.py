@@ -24,7 +24,7 @@ class Starts:
 
     def __init__(self, system: System, linear: LinearSolver, options: Options, history: History) -> None:
         self._system, self._linear, self._options, self._history = system, linear, options, history
-        self._length = 0.0
+        self._length, self._was_ode = 0.0, False
         self.mass: Mass | None = None
         self.multipliers: Multipliers | None = None
 
@@ -35,8 +35,13 @@ class Starts:
         """The signed length of this segment, unless it is a sliver that says nothing of the time scale."""
         return self._options.direction * (max(self._length, abs(self._history.last.h)) or 1.0)
 
-    def forget_mass(self) -> None:
-        self.mass = None
+    def forget_mass(self, was_ode: bool) -> None:
+        self.mass, self._was_ode = None, was_ode
+
+    def is_ode(self) -> bool:
+        """False if that is not known."""
+        is_ode = self._was_ode if self.mass is None else self._system.collective.all(self.mass.rows.all())
+        return is_ode and self.multipliers is None
 
     def note_multipliers(self, multipliers: Multipliers) -> None:
         self.multipliers = multipliers

@@ -36,6 +36,9 @@ class State:
     halt: Root | None = None  # A terminal root at the horizon. Going on from it takes a fresh start.
     events: list[Occurrence] = field(default_factory=list)
     control: StepState | None = None  # It and `origin` are the `Driver`'s, and up to date only in a snapshot.
+    is_ode: bool = (
+        False  # Likewise. Every equation has shown a derivative, so there are no multipliers to find.
+    )
     search: RootSearch | None = None
     linear: str = ""  # A restored run's linear solver, until the next step has chosen one.
 

@@ -36,7 +36,12 @@ def save(integrator: Integrator, claim: Claim, recorder: Recorder, writer: "Writ
         settings, per_unknown = describe(integrator.options, system)
         patterns, parcels = keep_patterns(system)
         times, y, yp = recorder.arrays(step, None)
-        course = {"origin": state.origin, "arrived": state.t, "horizon": state.horizon}
+        course = {
+            "origin": state.origin,
+            "arrived": state.t,
+            "horizon": state.horizon,
+            "is_ode": state.is_ode,
+        }
         record = {
             "problem": fingerprint(system.problem, system.collective),
             "settings": settings,
@@ -117,6 +122,7 @@ def _state(archive: Archive, shape: tuple[int, ...], end: float) -> State:
         ],
         # Version 1 lacks the last fields of `StepState`, whose defaults are right for it.
         control=control and StepState(**control | {"spans": tuple(control["spans"])}),
+        is_ode=course.get("is_ode", False),  # Versions 1 and 2 lack it.
         search=search,
         linear=record["linear"],
     )

@@ -159,3 +159,13 @@ def test_other_pieces_need_a_pattern_of_their_own(comm, detections):
         second.advance(1)
     assert len(detections) == min(comm.size, 2)
     assert_allclose(second.y, np.exp(-1), atol=1e-4)
+
+
+def test_frequent_checkpoints_cost_few_calls(comm):
+    def residual(t, y, yp):
+        return yp + y**3 - 100 * np.diff(y, 2, prepend=y[-1], append=y[0])
+
+    problem = pdaspk.Problem(residual, np.sin(np.linspace(0, 6, 1500)), comm=comm)
+    plain = pdaspk.solve(problem, (0, 1)).stats
+    saved = pdaspk.solve(problem, (0, 1), checkpoint=Checkpoint("a.ckpt", interval=None, steps=10)).stats
+    assert saved.steps > 100 and saved.residuals < 1.3 * plain.residuals

@@ -31,13 +31,23 @@ def parse_duration(text: str) -> float:
 
 @cache
 def _end_by_squeue(job: str) -> float:
-    command = ["squeue", "--noheader", f"--jobs={job}", "--format=%L"]
+    command = ["squeue", "--noheader", f"--jobs={job}", "--format=%A %L"]
+    # The user's own defaults for squeue may hide the job, or change the columns.
+    environment = {name: value for name, value in os.environ.items() if not name.startswith("SQUEUE_")}
     try:
         answer = subprocess.run(
-            command, capture_output=True, text=True, timeout=_SECONDS_FOR_SQUEUE, check=True
+            command, env=environment, capture_output=True, text=True, timeout=_SECONDS_FOR_SQUEUE, check=True
         )
-    except (OSError, subprocess.SubprocessError) as error:
+        return time.time() + parse_duration(_time_left(job, answer.stdout))
+    except (OSError, ValueError, subprocess.SubprocessError) as error:
         log.warning("SLURM's time limit is unknown (%s); give Checkpoint(path, time_limit=seconds)", error)
         return math.inf
-    # The last task of an array has the array's own number, so its siblings may be listed too.
-    return time.time() + min(map(parse_duration, answer.stdout.split()), default=math.inf)
+
+
+def _time_left(job: str, listing: str) -> str:
+    """One task of an array has the array's own number, and for it squeue lists the siblings too."""
+    rows = [line.split() for line in listing.splitlines() if line.strip()]
+    for row in rows:
+        if row[0] == job or len(rows) == 1:
+            return row[-1]
+    raise ValueError(f"squeue does not list job {job}")

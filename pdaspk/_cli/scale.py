@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import re
 import shlex
 import shutil
 import subprocess
@@ -85,6 +86,8 @@ def _check_where(arguments: argparse.Namespace) -> None:
             raise ValueError(
                 f"--sbatch takes one whole option of sbatch, as in --sbatch=--time=10; not {option!r}"
             )
+        if re.match(r"-[na]|--(ntasks|array)(=|$)", option):
+            raise ValueError(f"--sbatch={option} cannot be used: a study has one job for each of --ranks")
     most = max(_MOST_LOCAL_RANKS, len(whereabouts()["cpus"]))
     may_have_more = arguments.slurm or arguments.launcher or "SLURM_JOB_ID" in os.environ
     if not may_have_more and arguments.ranks and arguments.ranks[-1] > most:

@@ -56,7 +56,7 @@ class Study:
         return [self.program[0], *words]
 
     def _script(self, folder: Path, count: int, launcher: list[str], isolate: bool) -> str:
-        # The user's text goes only through shlex, and never into a comment, where sbatch would read it.
+        # The user's text goes only through `_one_line`, and never into a comment, where sbatch would read it.
         lines = [
             "#!/bin/bash",
             f"#SBATCH --job-name=pdaspk-scale-{count}",
@@ -64,6 +64,8 @@ class Study:
             "#SBATCH --exclusive",
             "set -e",
             'export OMP_NUM_THREADS="${OMP_NUM_THREADS:-1}"',
+            'export MPI4PY_RC_THREAD_LEVEL="${MPI4PY_RC_THREAD_LEVEL:-serialized}"',
+            "export SLURM_KILL_BAD_EXIT=1",  # Otherwise srun lets the other ranks wait for a dead one.
         ]
         for repeat in range(1, self.repeats + 1):
             report = report_path(folder, count, repeat)
@@ -71,15 +73,22 @@ class Study:
             partial = str(report.with_suffix(".partial"))
             place = report.with_suffix("") if isolate else Path.cwd()
             program = ["env", f"{VARIABLE}={partial}", sys.executable, *self.words(count)]
+            # A job that SLURM starts again must not find the files of its first attempt.
+            fresh = [["rm", "-rf", str(place)], ["mkdir", str(place)]] if isolate else []
             commands = [
-                ["mkdir", "-p", str(place)],
+                *fresh,
                 ["cd", str(place)],
                 ["cp", "/dev/null", partial],
                 [*launcher, "-n", str(count), *program],
                 ["mv", partial, str(report)],
             ]
-            lines += ["", *map(shlex.join, commands[0 if isolate else 1 :])]
+            lines += ["", *map(_one_line, commands)]
         return "\n".join(lines) + "\n"
+
+
+def _one_line(words: list[str]) -> str:
+    """Quote for bash. sbatch knows no quotes: it obeys a line that begins with #PBS, and refuses CR LF."""
+    return shlex.join(words).replace("\n", "'$'\\n''").replace("\r", "'$'\\r''")
 
 
 def script_path(folder: Path, count: int) -> Path:

@@ -1,6 +1,7 @@
 import csv
 import json
 import shlex
+import subprocess
 from pathlib import Path
 
 import pytest
@@ -65,6 +66,19 @@ def test_job_scripts_grow_the_mesh_and_keep_text_out_of_their_headers(command):
     assert "0 of 3 runs on 16 ranks" in command("scale", "--report", "scaling")[2]
 
 
+def test_a_job_script_keeps_text_on_its_line_and_may_be_run_again(command):
+    text = AWKWARD + "\r\n#PBS -q other\n"
+    Path("once.py").write_text("import sys; open('text', 'xb').write(sys.argv[1].encode())")
+    Path("launcher").write_text('shift 2; exec "$@"')
+    launcher = ["sh", str(Path("launcher").resolve())]
+    Study("x", [str(Path("once.py").resolve()), text], [1], 1, False, 1).create(Path("study"), launcher, True)
+    script = Path("study/ranks-1.sh").read_bytes()
+    assert b"\r" not in script and b"\n#" not in script.partition(b"set -e")[2]
+    for _ in range(2):
+        subprocess.run(["bash", "study/ranks-1.sh"], check=True)
+    assert Path("study/ranks-1-run-1/text").read_bytes() == text.encode()
+
+
 @pytest.mark.parametrize(
     ("line", "cause"),
     [
@@ -77,6 +91,8 @@ def test_job_scripts_grow_the_mesh_and_keep_text_out_of_their_headers(command):
         ("hires --weak", "needs a problem with a mesh"),
         ("hires --wait", "need --slurm"),
         ("hires --slurm", "needs --ranks"),
+        ("hires --slurm --no-submit --ranks 1 --sbatch=--array=1-3", "one job for each"),
+        ("hires --slurm --no-submit --ranks 1 --sbatch=-n8", "one job for each"),
         ("hires --launcher no-such-launcher", "not a command"),
         ("hires --folder /", "in use already"),
         ("--report .", "no readable scaling study"),

@@ -1,3 +1,6 @@
+import os
+import subprocess
+
 import pytest
 from jobs import job_environment
 
@@ -16,3 +19,11 @@ def command(capfd, tmp_path, monkeypatch):
         return status, *capfd.readouterr()
 
     return run
+
+
+@pytest.fixture
+def private_slurm():
+    """Refuse a real cluster, and leave no job for the next test to wait for."""
+    assert os.environ.get("SLURM_CONF") == "/run/cluster/slurm.conf", "run this through scripts/test-slurm"
+    yield
+    subprocess.run(["scancel", "--me"], check=True, timeout=60)

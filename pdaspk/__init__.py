@@ -4,6 +4,7 @@ import importlib
 from types import ModuleType
 
 from . import errors, preconditioners
+from ._gradient import Gradient, gradient
 from ._initial.options import Initial
 from ._integrator.event import Event
 from ._io.checkpoint import Checkpoint
@@ -13,6 +14,7 @@ from ._layout.grid import Grid
 from ._layout.partition import Partition
 from ._linear.direct import Direct
 from ._linear.krylov import Krylov
+from ._model.parameters import Field
 from ._model.problem import Problem
 from ._model.stats import Stats
 from ._parallel.jit import kernel
@@ -28,6 +30,8 @@ __all__ = [
     "Checkpoint",
     "Direct",
     "Event",
+    "Field",
+    "Gradient",
     "Grid",
     "Initial",
     "InitialValues",
@@ -44,6 +48,7 @@ __all__ = [
     "Stats",
     "__version__",
     "errors",
+    "gradient",
     "initialize",
     "kernel",
     "preconditioners",

@@ -9,13 +9,18 @@ from ._model.stats import Stats
 
 @dataclass(frozen=True, eq=False)
 class Occurrence:
-    """Event `index` happened at `t`, rising (+1) or falling (-1). `y` and `yp` are from before any action."""
+    """Event `index` happened at `t`, rising (+1) or falling (-1). `y` and `yp` are from before any action.
+
+    With sensitivities, `dt_dp` is the derivative of `t`, and `dy_dp` that of `y`, which moves with it.
+    """
 
     t: float
     index: int
     direction: int
     y: Array = field(repr=False)
     yp: Array = field(repr=False)
+    dt_dp: Array | None = field(default=None, repr=False)
+    dy_dp: Array | None = field(default=None, repr=False)
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +40,9 @@ class Result:
 
     `status` is "finished", "event" (a terminal one), "interrupted" (after a checkpoint) or "failed".
     `linear` says which linear solver was used.
+
+    If they were asked for, `integrals` is [time, integral], `dy_dp` is [time, parameter, *state], and `dintegrals_dp`
+    is [time, parameter, integral]. At a terminal event, the last derivatives include the change of its time.
     """
 
     t: Array
@@ -45,6 +53,9 @@ class Result:
     events: list[Occurrence] = field(default_factory=list)
     linear: str = ""
     _space: Space | None = None
+    integrals: Array | None = None
+    dy_dp: Array | None = None
+    dintegrals_dp: Array | None = None
 
     def gather(self, values: Array | None = None) -> Array | None:
         """Collective. The whole of `y` in natural order on rank 0, and None elsewhere.

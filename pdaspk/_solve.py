@@ -1,7 +1,7 @@
 """`solve` and `initialize`."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from os import PathLike
 
 from numpy.typing import ArrayLike
@@ -20,6 +20,7 @@ from ._jacobian.differences import FiniteDifferences
 from ._linear.direct import Direct
 from ._linear.krylov import Krylov
 from ._linear.policy import build_linear
+from ._model.parameters import Field
 from ._model.problem import Problem
 from ._model.system import System
 from ._model.tolerances import DEFAULT_ATOL, DEFAULT_RTOL
@@ -50,6 +51,9 @@ def solve(
     max_order: int = HIGHEST_ORDER,
     max_steps: int | None = None,
     preset: str = "default",
+    parameters: ArrayLike | Field | None = None,
+    integrals: Callable[..., ArrayLike] | None = None,
+    sensitivities: bool | Sequence[int] = False,
 ) -> Result:
     """Collective. Integrate F(t, y, y') = 0 by the BDF method.
 
@@ -87,6 +91,12 @@ def solve(
         The most steps in the whole run.
     preset : {"default", "daspk", "daspk-1994"}
         The last two have the original codes' settings.
+    parameters : array_like or Field, optional
+        Values to use in place of the problem's.
+    integrals : callable, optional
+        `integrals(t, y, yp, p)` returns this rank's part of a few integrands, for `Result.integrals`.
+    sensitivities : bool or list of int, default False
+        Find the derivatives with respect to all parameters, or to these, for `Result.dy_dp`.
 
     Returns
     -------
@@ -121,6 +131,7 @@ def initialize(
     constraints: ArrayLike | Sequence[str | None] | None = None,
     t_end: float | None = None,
     preset: str = "default",
+    parameters: ArrayLike | Field | None = None,
 ) -> InitialValues:
     """Collective. The consistent initial values from which `solve(problem, (t0, t_end), ...)` would start.
 
@@ -129,7 +140,7 @@ def initialize(
     problem : Problem
     t0, t_end : float, default 0 and t0 + max(1, |t0|)
         The residual is called from `t0` to a small part of the way to `t_end`.
-    initial, rtol, atol, linear, constraints, preset
+    initial, rtol, atol, linear, constraints, preset, parameters
         As for `solve`.
 
     Returns
@@ -140,8 +151,9 @@ def initialize(
     with Collective(problem.comm).together():
         start = _checks.real_number("t0", t0)
         end = start + max(1.0, abs(start)) if t_end is None else _checks.real_number("t_end", t_end)
-    options, (y, yp) = Options(problem, (start, end), given), problem._initial_values()
-    system, shape = System(problem, options.rules), problem.y0.shape
+    options = Options(problem, (start, end), given)
+    y, yp = problem._initial_values(options.parameters)
+    system, shape = System(problem, options.rules, options.parameters), problem.y0.shape
     with closed_on_error(system):
         setting = Setting(build_linear(system, linear), options.tolerances, options.constraints, end - start)
         initializer = Initializer(FiniteDifferences(system, start, y, yp), setting)

@@ -3,7 +3,7 @@
 import inspect
 import math
 import weakref
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from os import PathLike
 from typing import Any
@@ -16,6 +16,7 @@ from ._control.coefficients import HIGHEST_ORDER
 from ._entry import checked_call, closed_on_error, report_and_close
 from ._initial.options import Initial
 from ._integrator.event import Event
+from ._integrator.followers import Follower
 from ._integrator.integrator import Integrator
 from ._integrator.options import Options
 from ._io.archive import Archive
@@ -29,6 +30,7 @@ from ._io.settings import saved_keywords
 from ._layout.vectors import read_only
 from ._linear.direct import Direct
 from ._linear.krylov import Krylov
+from ._model.parameters import Field
 from ._model.problem import Problem
 from ._model.stats import Stats
 from ._model.system import System
@@ -37,6 +39,7 @@ from ._parallel.collective import Collective
 from ._parallel.runtime import is_agreed, mark_agreed
 from ._petsc import PetscObjects
 from ._result import Result
+from ._sensitivity.forward import followers_for
 from .errors import SolverError
 
 
@@ -56,7 +59,8 @@ class Solver:
     Parameters
     ----------
     problem, t_span, rtol, atol, t_eval, linear, initial, events, breakpoints, output, checkpoint, progress,
-    constraints, exclude_from_error, first_step, max_step, max_order, max_steps, preset
+    constraints, exclude_from_error, first_step, max_step, max_order, max_steps, preset, parameters, integrals,
+    sensitivities
         As for `solve`.
 
     Attributes
@@ -90,6 +94,9 @@ class Solver:
         max_order: int = HIGHEST_ORDER,
         max_steps: int | None = None,
         preset: str = "default",
+        parameters: ArrayLike | Field | None = None,
+        integrals: Callable[..., ArrayLike] | None = None,
+        sensitivities: bool | Sequence[int] = False,
     ) -> None:
         self._open(problem, dict(locals()))
 
@@ -118,6 +125,9 @@ class Solver:
         max_order: int = _SAVED,
         max_steps: int | None = _SAVED,
         preset: str = _SAVED,
+        parameters: ArrayLike | Field | None = _SAVED,
+        integrals: Callable[..., ArrayLike] | None = _SAVED,
+        sensitivities: bool | Sequence[int] = _SAVED,
     ) -> "Solver":
         """Collective. Go on from a checkpoint, on any number of ranks.
 
@@ -128,9 +138,11 @@ class Solver:
         problem : Problem
             The problem that it was saved from.
         t_span, rtol, atol, t_eval, linear, initial, events, breakpoints, output, checkpoint, progress,
-        constraints, exclude_from_error, first_step, max_step, max_order, max_steps, preset
+        constraints, exclude_from_error, first_step, max_step, max_order, max_steps, preset, parameters, integrals,
+        sensitivities
             As for `solve`. The saved ones hold, the output file included, unless they are given here.
-            Events and preconditioner objects cannot be saved, and must be given again.
+            Events, integrals and preconditioner objects cannot be saved, and must be given again.
+            To go on with other parameters than the saved ones, give them here.
 
         Returns
         -------
@@ -217,12 +229,18 @@ class Solver:
         """What has been computed so far."""
         integrator, recorder, space = self._integrator, self._files.recorder, self._system.space
         ends_with_state = not recorder.keeps_t_eval or self.status not in ("running", "finished")
-        t, y, yp = recorder.arrays(integrator.history.last, self.t if ends_with_state else None)
+        last = self.t if ends_with_state else None
+        t, y, yp = recorder.arrays(integrator.history.last, last)
+        followed = recorder.followed_arrays(integrator, last)
+        if "dy_dp" in followed:
+            followed["dy_dp"] = followed["dy_dp"].reshape(*followed["dy_dp"].shape[:2], *space.shape)
         if self.status in ("running", "event") and not self._is_closed:  # Its spare row may be written again.
             y, yp = y.copy(), yp.copy()
         y, yp = y.reshape(len(t), *space.shape), yp.reshape(len(t), *space.shape)
         events = list(integrator.state.events)
-        return Result(t, y, yp, self.status, self.stats, events, integrator.linear_description(), space)
+        return Result(
+            t, y, yp, self.status, self.stats, events, integrator.linear_description(), space, **followed
+        )
 
     def close(self) -> None:
         """Close the files, and free the PETSc objects. The other attributes and `result()` stay readable."""
@@ -266,11 +284,11 @@ class Solver:
                     if not has_output:
                         files.inherit(given.get("output"))
             options = Options(problem, given["t_span"], given)
-            self._system, self._files = System(problem, options.rules), files
+            self._system, self._files = System(problem, options.rules, options.parameters), files
             self._system.resources.belong_to(self)
             stack.enter_context(closed_on_error(self._system))
             monitors = files.monitors(self._system, options, archive)
-            self._integrator = Integrator(self._system, options, monitors)
+            self._integrator = Integrator(self._system, options, monitors, self._followers(options))
             self.petsc = PetscObjects(self._integrator)
             with self._working():
                 if archive is None:
@@ -279,6 +297,9 @@ class Solver:
                     load(self._integrator, archive, files.recorder, is_asked_for=path == source)
                 self._integrator.begin()
             on_error.pop_all()
+
+    def _followers(self, options: Options) -> list[Follower]:
+        return followers_for(self._system, options)
 
     def _require_usable(self, *obstacles: str) -> None:
         condition = "closed" if self._is_closed else self.status

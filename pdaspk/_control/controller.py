@@ -38,6 +38,7 @@ class Question(Enum):
     STALL = auto()  # Newton's method has stopped gaining. Are the equations solved all the same?
     FIT = auto()  # Does the matrix that it converged with fit the equations?
     CONSTRAINTS = auto()  # How far must y move to meet its sign constraints?
+    FOLLOWERS = auto()  # y has passed its error test. What are the errors of the other blocks?
 
 
 @dataclass(slots=True)
@@ -108,7 +109,7 @@ class Controller:
         return self._corrector_failed(cause) if self._is_fresh() else self._afresh(True)
 
     def after_convergence(self, norms: Norms) -> Verdict:
-        if self._wants_probe and self._passes(self._estimates(norms)):
+        if self._wants_probe and self._passes(self._estimates(norms, *self._first)):
             return Verdict(False, question=Question.FIT)
         return self._after_fit(norms)
 
@@ -136,6 +137,11 @@ class Controller:
             return self._corrector_failed(Cause.CONSTRAINT)
         return self._test_error(norms)
 
+    def after_followers(self, norms: Norms) -> Verdict:
+        """The block with the largest error decides, and chooses the order too."""
+        blocks = (self._estimates(norms, *block) for block in (self._first, *self._others))
+        return self._judge(max(blocks, key=lambda estimates: estimates.correction))
+
     def _is_fresh(self) -> bool:
         return self.attempt.newton.setup or not self._linear.has_setup
 
@@ -158,19 +164,19 @@ class Controller:
             return Verdict(False, failure=Cause.DIVERGED_AND_ERROR_TEST)
         return verdict
 
-    def _estimates(self, norms: Norms) -> ErrorEstimates:
-        """The block with the largest error decides, and chooses the order too."""
-        attempt, (name, size) = self.attempt, self._first
-        for other, other_size in self._others:
-            if norms[name][0] < math.inf and not norms[other][0] / other_size <= norms[name][0] / size:
-                name, size = other, other_size
-        return estimate_errors(self._state, self.course, attempt.coefficients.error, norms[name], size)
+    def _estimates(self, norms: Norms, name: str, size: int) -> ErrorEstimates:
+        return estimate_errors(self._state, self.course, self.attempt.coefficients.error, norms[name], size)
 
     def _passes(self, estimates: ErrorEstimates) -> bool:
         return self.attempt.coefficients.error_constant * estimates.correction <= 1
 
     def _test_error(self, norms: Norms) -> Verdict:
-        estimates = self._estimates(norms)
+        estimates = self._estimates(norms, *self._first)
+        if self._others and self._passes(estimates):
+            return Verdict(False, question=Question.FOLLOWERS)
+        return self._judge(estimates)
+
+    def _judge(self, estimates: ErrorEstimates) -> Verdict:
         if self._passes(estimates):
             return self._accept(estimates)
         self._error_failures += 1

@@ -80,6 +80,15 @@ class Initializer:
             return self._classify_mass().algebraic
 
     @np.errstate(all="ignore")
+    def whole_mass(self) -> Mass:
+        """With its singularity settled. It may spoil the set-up."""
+        with self._system.clock.phase("initial"):
+            self._is_defined = self._differences.evaluate()
+            mass = self._classify_mass()
+            mass.settle_singularity(self._has_null_space)
+        return mass
+
+    @np.errstate(all="ignore")
     def multipliers(self) -> Multipliers | None:
         """If the system is of Hessenberg's form and index 2. It may spoil the set-up."""
         if not self._index_two.is_decided:

@@ -52,7 +52,7 @@ class Allowance:
         allowed = _LENIENCE * (weights + self.share * response)
         if not (multipliers.is_certain or multipliers.is_linear):
             allowed = np.minimum(allowed, weights * np.maximum(_BEND / np.maximum(rtol, ROUNDOFF), 1.0))
-        np.minimum(weights + self._newtons_share() * response, allowed, out=weights)
+        np.minimum(weights + self.newtons_share() * response, allowed, out=weights)
         return np.divide(weights, allowed, out=np.ones_like(weights), where=multipliers.mask & (allowed > 0))
 
     def after_failure(self, point: Linearization, correction: Array) -> None:
@@ -74,7 +74,7 @@ class Allowance:
                 if differences_at(system, at).evaluate():
                     self.multipliers = multipliers.measured(system, self._linear, at, own)
 
-    def _newtons_share(self) -> float:
+    def newtons_share(self) -> float:
         """The weights also set the length of differences, which must not go round a bend."""
         return min(self.share, 1.0) if self.multipliers.is_linear else self._least
 

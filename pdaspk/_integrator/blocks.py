@@ -1,7 +1,5 @@
 """Blocks: the groups of unknowns that one step advances, with the same coefficients and a history each."""
 
-from abc import ABC, abstractmethod
-
 import numpy as np
 
 from .._checks import Array, Mask
@@ -19,23 +17,11 @@ from .options import Options
 _SMALL = 200
 
 
-class Block(ABC):
-    """`size` counts its unknowns on all ranks. Every method is collective."""
+class Block:
+    """`size` counts its unknowns on all ranks. Its sums for the error test go by its `name`."""
 
     def __init__(self, name: str, size: int, history: History, correction: Array) -> None:
         self.name, self.size, self.history, self.correction = name, size, history, correction
-
-    @abstractmethod
-    def restart(self, t: float, y: Array, yp: Array) -> None:
-        """Start afresh at `t`, where the state is `y` and `yp`."""
-
-    @abstractmethod
-    def predict(self, attempt: Attempt, norms: Norms) -> None:
-        """Begin an attempt."""
-
-    @abstractmethod
-    def correct(self, point: Linearization, update: Array, norms: Norms) -> None:
-        """Follow one of Newton's updates. Put this rank's sums for `ErrorEstimates` in `norms`, under `name`."""
 
 
 class StateBlock(Block):
@@ -52,7 +38,7 @@ class StateBlock(Block):
         self.is_small = space.size <= _SMALL
         exact = kernels.exact_predict, kernels.exact_correct
         self._predict, self._correct = exact if self.is_small else (kernels.predict, kernels.correct)
-        self._is_tested: Mask | bool = True
+        self.is_tested: Mask | bool = True
         self.tested: Array | Mask | bool = True  # how much each unknown counts in the error test
         self.allowance: Allowance | None = None  # for multipliers
         self.point = Linearization(options.start, self._y, self._yp, 0.0, self._residual, self._weights, 0.0)
@@ -61,7 +47,7 @@ class StateBlock(Block):
         self.tolerances = tolerances
 
     def weigh(self, untested: Mask | None, allowance: Allowance | None) -> None:
-        self.tested = self._is_tested = True if untested is None else ~untested
+        self.tested = self.is_tested = True if untested is None else ~untested
         self.allowance = allowance
 
     def last_accepted(self) -> Linearization:
@@ -76,9 +62,6 @@ class StateBlock(Block):
         y, yp = self.history.phi[:2]
         weights = self.tolerances.weights(y, self._weights)
         return self._system.norm(np.multiply(yp, self.tested, out=self.update), weights)
-
-    def restart(self, t: float, y: Array, yp: Array) -> None:
-        self.history.restart(t, y, yp)
 
     def take_up(self, attempt: Attempt, is_first: bool) -> None:
         """Make `point` that of the attempt. `is_first` says that it has had no update."""
@@ -97,7 +80,7 @@ class StateBlock(Block):
             tolerances.rtol, tolerances.atol, self._y, self._yp, self._weights,
         )  # fmt: skip
         if self.allowance:
-            self.tested = self.allowance.widen(self._weights, tolerances.rtol, planned.cj) * self._is_tested
+            self.tested = self.allowance.widen(self._weights, tolerances.rtol, planned.cj) * self.is_tested
 
     def correct(self, point: Linearization, update: Array, norms: Norms) -> None:
         norms["update"], norms[self.name] = self._correct(

@@ -8,6 +8,7 @@ import numpy as np
 from .._checks import Array
 from .._control.causes import Cause
 from .._control.step_state import StepState, first_step
+from .._diagnostics.followers import follower_error
 from .._initial.options import Initial
 from .._jacobian.differences import FiniteDifferences
 from .._linear.interface import LinearSolver
@@ -15,8 +16,9 @@ from .._model.system import System
 from ..errors import SingularError
 from .advice import Advice
 from .allowance import Allowance
-from .blocks import Block, StateBlock
+from .blocks import StateBlock
 from .first_step import first_step_size, first_step_with_multipliers
+from .followers import Follower, Start
 from .glider import Leeway
 from .history import History
 from .options import Options
@@ -36,10 +38,10 @@ class Driver:
         options: Options,
         linear: LinearSolver,
         history: History,
-        blocks: Sequence[Block],
+        followers: Sequence[Follower],
     ) -> None:
         self._system, self._options, self._linear = system, options, linear
-        self._history, self._blocks = history, blocks
+        self._history, self._followers = history, followers
         self.origin = self.stop = options.start
         self.control: StepState | None = None  # Only rank 0's is up to date.
         self._starts = Starts(system, linear, options, history)
@@ -49,8 +51,8 @@ class Driver:
     def stepper(self) -> Stepper:
         """Made after the first initial values, so that its vectors reuse the memory of that search."""
         if self._stepper is None:
-            blocks = [StateBlock(self._system, self._options, self._history), *self._blocks]
-            self._stepper = Stepper(self._system, self._linear, self._options, blocks)
+            state = StateBlock(self._system, self._options, self._history)
+            self._stepper = Stepper(self._system, self._linear, self._options, state, self._followers)
             self._recovery = Recovery(self._system, self._linear, self._stepper.state)
             self.advice = Advice(self._system, self._linear, self._options, self._stepper)
         return self._stepper
@@ -64,8 +66,9 @@ class Driver:
 
     def start(self, t: float, y: Array, yp: Array, initial: Initial | None, is_restart: bool) -> None:
         """Make these values consistent if so asked, and plan the first step from them."""
-        self._starts.find(t, y, yp, initial, is_restart, self._has_steps_after(t))
-        self._start_from(t, y, yp)
+        given = y.copy() if self._followers else y
+        self._starts.find(t, y, yp, initial, is_restart, self._has_steps_after(t) or bool(self._followers))
+        self._start_from(t, y, yp, initial, given, not is_restart)
 
     def restore(self, snapshot: Snapshot) -> None:
         """With a fresh linear solver."""
@@ -74,6 +77,8 @@ class Driver:
         step, control = self._history.last, snapshot.state.control
         self.control = control and control.copy()
         self._starts.forget_mass(snapshot.state.is_ode)
+        for follower in self._followers:
+            follower.restore()
         self._linear.reset()
         self._recovery.reset(self._options.tolerances)
         self._system.note_noise(False)
@@ -133,6 +138,8 @@ class Driver:
     def _recover(self, cause: Cause) -> None:
         """Start afresh with other tolerances, or raise the error that explains the failure."""
         options, t = self._options, self._history.last.t
+        if self.stepper.blames_followers:
+            raise follower_error(cause, t)
         if tolerances := self._recovery.allow_for_kinks(self._starts.initializer):
             self._start_from(t, *self._history.last.at(t))
             self.stepper.state.use_tolerances(tolerances)
@@ -158,8 +165,20 @@ class Driver:
             self._start_from(self._history.last.t, y, yp)
         return found is not None
 
-    def _start_from(self, t: float, y: Array, yp: Array) -> None:
+    def _start_from(
+        self,
+        t: float,
+        y: Array,
+        yp: Array,
+        initial: Initial | None = None,
+        given: Array | None = None,
+        is_first: bool = False,
+    ) -> None:
         self.stepper.restart(t, y, yp)
+        if self._followers:
+            start = Start(*self._starts.describe(t, y, yp), initial, y if given is None else given, is_first)
+            for follower in self._followers:
+                follower.restart(start)
         self.control = None
         self._plan_steps(t, y, yp)
 
@@ -190,7 +209,7 @@ class Driver:
 
     def _first_step_size(self, at: FiniteDifferences) -> float:
         block, span = self.stepper.state, self.stop - at.t
-        slope = block.slope()
+        slope = max([block.slope(), *(follower.slope() for follower in self._followers)])
         if block.allowance:
             return first_step_with_multipliers(at, block.allowance.share * block.point.weights, span)
         return first_step_size(at, block.point.weights, slope, span)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from .. import _checks
+from .._model.functions import require_inputs
 from .._parallel.runtime import MPI
 
 _REDUCTIONS = {
@@ -17,6 +18,8 @@ _REDUCTIONS = {
 
 class Event:
     """Happens when `function(t, y, yp)` reaches zero. It sees this rank's owned values, shaped like y0.
+
+    If the problem has parameters, the function and the action take `p` too.
 
     direction: +1 for rising only, -1 for falling only, 0 for both; as seen along the integration.
     terminal: whether to stop there.
@@ -55,11 +58,14 @@ class Event:
         return f"Event({name_of(self.function)}, {choices})"
 
 
-def check_events(value: Any) -> list[Event]:
+def check_events(value: Any, inputs: tuple[str, ...]) -> list[Event]:
     events = [] if value is None else list(value) if np.iterable(value) else [value]
     for event in events:
         if not isinstance(event, Event):
             raise TypeError(f"events must hold pdaspk.Event(function, ...), not {type(event).__name__}")
+        require_inputs("an event's function", event.function, inputs)
+        if event.action is not None:
+            require_inputs("an event's action", event.action, inputs)
     return events
 
 
@@ -68,16 +74,11 @@ def name_of(function: Any) -> str:
 
 
 def _callback(name: str, function: Callable[..., Any]) -> Callable[..., Any]:
-    _checks.function(name, function)
+    """Only the problem will tell whether it must take p."""
     try:
-        signature = _checks.signature(function)
-    except (TypeError, ValueError):  # Compiled code may not say.
-        return function
-    try:
-        signature.bind("t", "y", "yp")
+        return require_inputs(name, function, ("t", "y", "yp", "p"))
     except TypeError:
-        raise TypeError(f"{name} must take (t, y, yp), not {signature}") from None
-    return function
+        return require_inputs(name, function, ("t", "y", "yp"))
 
 
 def _reduction(value: Any) -> str:

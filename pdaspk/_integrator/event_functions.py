@@ -23,14 +23,14 @@ _ORIENTATION = {"sum": 0, "max": 1, "min": -1}  # Derived: a minimum is minus th
 
 
 class EventFunctions:
-    """All public methods but `label` are collective, and give the same on all ranks."""
+    """All public methods but `label` and `own_value` are collective, and give the same on all ranks."""
 
     def __init__(self, system: System, events: list[Event]) -> None:
         self._system, self._events, space = system, events, system.space
         values = [partial(_value, event.function) for event in events]
         self._functions = [system.user_function("event function", value) for value in values]
         self._y, self._yp = np.zeros((2, space.n))
-        self._seen = read_only(self._y, space.shape), read_only(self._yp, space.shape)
+        self._seen = read_only(self._y, space.shape), read_only(self._yp, space.shape), *system.p_without_halo
         self._orientations = [_ORIENTATION[event.reduce] if space.distributed else 0 for event in events]
 
     def label(self, i: int) -> str:
@@ -45,11 +45,18 @@ class EventFunctions:
         self._y[:], self._yp[:] = y, yp
         return self._evaluate(t)
 
+    def own_value(self, i: int, t: float, y: Array, yp: Array) -> float | None:
+        """Not collective. This rank's part of event `i`'s function; NaN if it raised."""
+        self._y[:], self._yp[:] = y, yp
+        value = self._functions[i].call(self._system.user_time(t), *self._seen)
+        return math.nan if value is REFUSED else value
+
     def act(self, i: int, t: float, y: Array, yp: Array, constraints: SignConstraints | None) -> None:
         """Let event `i`'s action change the flat arrays `y` and `yp`."""
         space, collective = self._system.space, self._system.collective
         action = self._system.user_function("event action", partial(_act, self._events[i].action))
-        returned = action.call(t, y.reshape(space.shape), yp.reshape(space.shape)) is not REFUSED
+        inputs = t, y.reshape(space.shape), yp.reshape(space.shape), *self._system.p_without_halo
+        returned = action.call(*inputs) is not REFUSED
         complaint = "" if returned else "raised Retry, but there is no step to retry"
         if (wrong := np.flatnonzero(~(np.isfinite(y) & np.isfinite(yp)))).size:
             complaint = f"left {space.describe(wrong[0])} not finite"
@@ -101,16 +108,16 @@ class EventFunctions:
         )
 
 
-def _act(action: Any, t: float, y: Array, yp: Array) -> None:
-    returned = action(t, y, yp)
+def _act(action: Any, t: float, y: Array, *rest: Array) -> None:
+    returned = action(t, y, *rest)
     if isinstance(returned, np.ndarray | list) and returned is not y and np.shape(returned) == y.shape:
         raise WrongReturn("an action must change y in place, as in y[:] = ..., and not return a new one")
 
 
-def _value(function: Callable[..., Any], t: float, y: Array, yp: Array) -> float | None:
+def _value(function: Callable[..., Any], t: float, y: Array, *rest: Array) -> float | None:
     """None if this rank has no value, as when it owns nothing and the function takes a maximum."""
     try:
-        value = function(t, y, yp)
+        value = function(t, y, *rest)
     except (ValueError, IndexError) as error:
         if y.size or not any(words in str(error) for words in ("size 0", "zero-size", "empty")):
             raise

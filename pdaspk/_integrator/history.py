@@ -52,8 +52,8 @@ class Interpolant(_Watchable):
 class History:
     """`phi` holds the differences, at first only y and y'. `last` is the interpolant that they make."""
 
-    def __init__(self, n: int, t: float, constraints: SignConstraints | None = None) -> None:
-        self.phi, self._constraints = np.zeros((2, n)), constraints
+    def __init__(self, n: int, t: float, constraints: SignConstraints | None = None, rows: int = 2) -> None:
+        self.phi, self._constraints = np.zeros((rows, n)), constraints
         self.last = Interpolant(t, 0.0, 1, (1.0,), self.phi, constraints)
 
     def reserve(self, vectors: Vectors) -> None:
@@ -71,6 +71,10 @@ class History:
         kernels.advance(self.phi, attempt.order, attempt.coefficients.value, correction)
         if self._constraints is not None:
             self._constraints.clip(self.phi[0])
+
+    def forget_curvature(self) -> None:
+        """After the first step. The later ones then owe nothing to the y' of the start, at a cost of O(h^2)."""
+        self.phi[2:3] = 0.0
 
     def release(self) -> None:
         """Before `phi` is changed from outside. `catch_up` follows."""

@@ -4,6 +4,8 @@ import contextlib
 import math
 from collections.abc import Sequence
 
+import numpy as np
+
 from .._checks import Array
 from .._control.roots import Root
 from .._diagnostics.evidence import preface
@@ -12,8 +14,8 @@ from .._linear.policy import build_linear
 from .._model.system import System
 from .._result import Occurrence
 from ..errors import CallbackError, HighIndexError, InitializationError, WriteError
-from .blocks import Block
 from .driver import Driver
+from .followers import Crossing, Follower
 from .history import History
 from .locator import EventLocator
 from .options import Options
@@ -22,19 +24,23 @@ from .stepper import Stepper
 
 
 class Integrator:
-    """Owns the `state`, and steps y and any further `blocks`. Every method is collective.
+    """Owns the `state`, and steps y and its `followers`. Every method is collective.
 
     Call `start` or `restore`, then `begin`, and then `step` or `advance`.
     """
 
     def __init__(
-        self, system: System, options: Options, monitors: Sequence[Monitor] = (), blocks: Sequence[Block] = ()
+        self,
+        system: System,
+        options: Options,
+        monitors: Sequence[Monitor] = (),
+        followers: Sequence[Follower] = (),
     ) -> None:
-        self.system, self.options = system, options
+        self.system, self.options, self.followers = system, options, followers
         self.state = State(options.start, options.start, options.start)
         self.linear = build_linear(system, options.linear)
         self.history = History(system.space.n, options.start, options.constraints)
-        self._driver = Driver(system, options, self.linear, self.history, blocks)
+        self._driver = Driver(system, options, self.linear, self.history, followers)
         self._locator = EventLocator(system, options) if options.events else None
         # The events come last, because an action changes the history that the others read.
         self.monitors = [*monitors, self._locator] if self._locator else list(monitors)
@@ -45,7 +51,7 @@ class Integrator:
 
     def start(self) -> None:
         """From the problem's initial values."""
-        t, (y, yp) = self.options.start, self.system.problem._initial_values()
+        t, (y, yp) = self.options.start, self.system.problem._initial_values(self.options.parameters)
         self.history.restart(t, y, yp)
         self._driver.open_segment(t, t)
         try:
@@ -116,13 +122,37 @@ class Integrator:
         """Not collective."""
         return self.state.linear or self.linear.description
 
+    def followed(self, t: float) -> dict[str, Array]:
+        """Not collective. The followers' outputs, for a time in the last step. A terminal event's time moves with p."""
+        outputs = {name: value for follower in self.followers for name, value in follower.outputs(t).items()}
+        state = self.state
+        if state.status == "event" and t == state.t and "dy_dp" in outputs:
+            for name, block in zip(("dy_dp", "dintegrals_dp"), self.stepper.blocks, strict=False):
+                if name in outputs:
+                    outputs[name] += np.outer(self.end_shifts(), block.history.last.at(t)[1])
+        return outputs
+
+    def end_shifts(self) -> Array:
+        """Not collective. The derivatives of the time of the last terminal event."""
+        events = self.options.events
+        shifts = next(event.dt_dp for event in reversed(self.state.events) if events[event.index].terminal)
+        assert shifts is not None
+        return shifts
+
+    def halted_crossing(self) -> Crossing | None:
+        """Not collective. That of a terminal event, if no fresh start has followed it."""
+        locator, root = self._locator, self.state.halt
+        return locator.crossing(self.history.last, root) if locator and root else None
+
     # What a monitor may do to the run.
 
     def cut_short(self, t: float) -> None:
         """In `accepted`: the step is void beyond `t`."""
         self.state.horizon = t
 
-    def report(self, occurrences: list[Occurrence]) -> None:
+    def report(self, crossing: Crossing, occurrences: list[Occurrence]) -> None:
+        for follower in self.followers:
+            occurrences = follower.meet(crossing, occurrences)
         self.state.events += occurrences
 
     def pause(self, status: str, halt: Root | None = None) -> None:
@@ -133,6 +163,9 @@ class Integrator:
         """Make these values consistent, and start from them at the horizon: at `root`, or else at a breakpoint."""
         t, locator, self.state.halt = self.state.horizon, self._locator, None
         acted = locator.functions.at(t, y, yp) if locator and root else []
+        if locator and root:
+            for follower in self.followers:
+                follower.cross(locator.crossing(self.history.last, root))
         self._driver.open_segment(t, t)
         try:
             self._driver.start(t, y, yp, Initial(), is_restart=True)
@@ -160,6 +193,8 @@ class Integrator:
             monitor.reached(self, t)
         for monitor in self.monitors:
             monitor.settled(self)
+        for follower in self.followers if self.state.status in ("finished", "event") else ():
+            follower.ended(self.state.events)
         return self.state.status in ("event", "interrupted")
 
     def _extend(self, target: float) -> None:

@@ -14,6 +14,7 @@ from .._model.system import System
 from .._result import Occurrence
 from ..errors import CallbackError, EventError
 from .event_functions import EventFunctions
+from .followers import Crossing
 from .history import Interpolant
 from .options import Options
 from .state import Monitor, RootSearch
@@ -112,6 +113,11 @@ class EventLocator(Monitor):
         if jump := search.sides.jump(t, values):
             search.pending.append(jump)
 
+    def crossing(self, step: Interpolant, root: Root) -> Crossing:
+        fired = [i for i, way in enumerate(root.fired) if way]
+        acting = [i for i in fired if self._events[i].action]
+        return Crossing(root.t, step, self._search.last_h, fired, acting, self.functions)
+
     def _search_until(self, step: Interpolant, end: float, values: Values, is_at_stop: bool) -> Root | None:
         sides, tolerance = self._search.sides, resolution(step.t, step.h, self._start)
         sample = partial(self.functions.sample, step)
@@ -129,9 +135,10 @@ class EventLocator(Monitor):
     def _happen(self, integrator: "Integrator", root: Root) -> None:
         y, yp = integrator.history.last.at(root.t)
         before = [read_only(values.copy(), self._system.space.shape) for values in (y, yp)]
-        fired = [i for i, way in enumerate(root.fired) if way]
-        integrator.report([Occurrence(root.t, i, root.fired[i], *before) for i in fired])
-        if acting := [i for i in fired if self._events[i].action]:
+        crossing = self.crossing(integrator.history.last, root)
+        fired, acting = crossing.fired, crossing.acting
+        integrator.report(crossing, [Occurrence(root.t, i, root.fired[i], *before) for i in fired])
+        if acting:
             with self._system.clock.phase("events"):
                 for i in acting:
                     self.functions.act(i, root.t, y, yp, self._constraints)

@@ -11,12 +11,16 @@ from .._control.rules import PRESETS, SMALLEST_STEP
 from .._control.step_state import Limits
 from .._initial.options import check_initial
 from .._jacobian.patterns import check_sparsity
+from .._layout.space import Space
 from .._linear.policy import check_linear
 from .._model.constraints import SignConstraints
+from .._model.functions import require_inputs
 from .._model.problem import Problem, digest
 from .._model.tolerances import Tolerances
 from .._parallel.collective import Collective
 from .event import check_events
+
+_MOST_SENSITIVITIES = 1000  # Chosen: a limit on input. Each costs more than the solve itself.
 
 
 class Options:
@@ -28,8 +32,15 @@ class Options:
             self.start, self.end = _checks.time_span(t_span)
             self.direction = math.copysign(1.0, self.end - self.start)
             self._check_times(given.get("t_eval"), given.get("breakpoints"))
+            self.parameters = problem._parameter_values(given.get("parameters"))
             self._check_accuracy(given, problem)
-            self.events, self.initial = check_events(given.get("events")), check_initial(given["initial"])
+            inputs, integrands = ("t", "y", "yp", *problem._p_name()), given.get("integrals")
+            self.events, self.initial = (
+                check_events(given.get("events"), inputs),
+                check_initial(given["initial"]),
+            )
+            self.integrands = None if integrands is None else require_inputs("integrals", integrands, inputs)
+            self.sensitivities = _chosen_parameters(given.get("sensitivities"), problem._parameter_space)
             self._check_limits(given)
             check_sparsity(problem)
             self.linear = check_linear(given["linear"])
@@ -49,8 +60,9 @@ class Options:
         self.rules = PRESETS[_checks.choice("preset", given["preset"], PRESETS)]
         self.tolerances = Tolerances(space, given["rtol"], given["atol"])
         self.constraints = None if constraints is None else SignConstraints(space, constraints)
+        y0 = problem.y0 if self.parameters is None else problem._y0_at(self.parameters)
         if self.constraints is not None:
-            self.constraints.require("y0", problem.y0.ravel())
+            self.constraints.require("y0", y0.ravel())
         is_mask = untested is not None and not (isinstance(untested, str) and untested == "algebraic")
         self.untested: Any = space.mask("exclude_from_error", untested) if is_mask else untested
 
@@ -85,10 +97,33 @@ class Options:
             "preset": self.given["preset"],
             "events": [(e.direction, e.terminal, e.action is None, e.reduce) for e in self.events],
             "initial": self.initial,
+            "whether integrals is given": self.integrands is None,
+            "sensitivities": self.sensitivities,
+            **problem._shared_parameters(self.parameters),
         }
         if not problem._space.distributed:
             shared |= {"rtol": digest(self.tolerances.rtol), "atol": digest(self.tolerances.atol)}
         return shared
+
+
+def _chosen_parameters(value: Any, space: Space | None) -> list[int]:
+    """Flat indices into the whole of them."""
+    if value is None or (isinstance(value, bool | np.bool_) and not value):
+        return []
+    if space is None:
+        raise ValueError("sensitivities need a Problem with parameters")
+    chosen = (
+        range(space.size) if isinstance(value, bool | np.bool_) else _checks.indices("sensitivities", value)
+    )
+    if not 0 < len(chosen) <= _MOST_SENSITIVITIES:
+        raise ValueError(
+            f"sensitivities must be to between 1 and {_MOST_SENSITIVITIES} parameters, not {len(chosen)}. "
+            "For many, use pdaspk.gradient"
+        )
+    for index in chosen:
+        if not -space.size <= index < space.size:
+            raise ValueError(f"sensitivities has the index {index}, but there are {space.size} parameters")
+    return [int(index) % space.size for index in chosen]
 
 
 def _label(value: Any) -> Any:

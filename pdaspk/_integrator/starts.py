@@ -47,8 +47,15 @@ class Starts:
         self.multipliers = multipliers
 
     def initializer(self, t: float, y: Array, yp: Array) -> Initializer:
-        setting = Setting(self._linear, self._options.tolerances, self._options.constraints, self.span())
-        return Initializer(FiniteDifferences(self._system, t, y, yp), setting, self.mass)
+        return Initializer(FiniteDifferences(self._system, t, y, yp), self._setting(), self.mass)
+
+    def describe(
+        self, t: float, y: Array, yp: Array
+    ) -> tuple[FiniteDifferences, Setting, Mass, Multipliers | None]:
+        """Consistent values, for a `Start`. It may spoil the set-up."""
+        at = FiniteDifferences(self._system, t, y, yp)
+        self.mass = Initializer(at, self._setting(), self.mass).whole_mass()
+        return at, self._setting(), self.mass, self.multipliers
 
     def find(
         self, t: float, y: Array, yp: Array, initial: Initial | None, is_restart: bool, has_steps: bool
@@ -82,6 +89,9 @@ class Starts:
             weights = self._options.tolerances.weights(y, np.empty_like(y))
             point = Linearization(t, y, yp, 0.0, np.empty_like(y), weights, self.span())
             check_failure(self._system, self._linear, point, self._suspects)
+
+    def _setting(self) -> Setting:
+        return Setting(self._linear, self._options.tolerances, self._options.constraints, self.span())
 
     def _suspects(self) -> list[Mask]:
         """The multipliers, all algebraic unknowns, and those of each field of a Grid."""

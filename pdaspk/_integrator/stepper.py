@@ -16,6 +16,7 @@ from .._linear.planting import moved
 from .._model.system import Linearization, System
 from .blocks import Block, StateBlock
 from .evidence import Evidence
+from .followers import Follower
 from .glider import Glider, Leeway
 from .newton import Newton
 from .options import Options
@@ -43,18 +44,25 @@ class Stepper:
     """
 
     def __init__(
-        self, system: System, linear: LinearSolver, options: Options, blocks: Sequence[Block]
+        self,
+        system: System,
+        linear: LinearSolver,
+        options: Options,
+        state: StateBlock,
+        followers: Sequence[Follower],
     ) -> None:
-        assert isinstance(blocks[0], StateBlock)
+        blocks: list[Block] = [state, *(block for follower in followers for block in follower.blocks)]
+        self._followers = followers
+        self.blames_followers = False  # The last attempt failed only after y had passed its error test.
         self._system, self._linear, self._constraints = system, linear, options.constraints
-        self.blocks, self.state, self.point = blocks, blocks[0], blocks[0].point
+        self.blocks, self.state, self.point = blocks, state, state.point
         self.norms: Norms = {}
         sizes = {block.name: block.size for block in self.blocks}
         self._controller = Controller(options.limits, system.rules, linear, sizes)
         self._newton = Newton(system, linear, self.state.update, self._controller.after_newton, _FORM)
         self._evidence = Evidence(system, linear, blocks) if system.rules.probe_steps else None
         is_alone = system.collective.size == 1 and system.space.n_local == system.space.n
-        is_plain = is_alone and self.state.is_small and len(blocks) == 1 and options.constraints is None
+        is_plain = is_alone and self.state.is_small and not followers and options.constraints is None
         self._glider = (
             Glider(system, linear, self.state, self._controller, self._evidence) if is_plain else None
         )
@@ -68,8 +76,7 @@ class Stepper:
 
     def restart(self, t: float, y: Array, yp: Array) -> None:
         self.attempt = None
-        for block in self.blocks:
-            block.restart(t, y, yp)
+        self.state.history.restart(t, y, yp)
 
     def begin(self, control: StepState, origin: float, stop: float, has_multipliers: bool) -> None:
         """Plan the first attempt from a `control` that matches the histories. No step will pass `stop`."""
@@ -151,8 +158,7 @@ class Stepper:
         return self._evidence.set_up(self.point, jacobian_suspect)
 
     def apply(self, update: Array) -> None:
-        for block in self.blocks:
-            block.correct(self.point, update, self.norms)
+        self.state.correct(self.point, update, self.norms)
 
     def _plan(self, control: StepState) -> None:
         self._control = control
@@ -184,9 +190,8 @@ class Stepper:
         return self._answered(self._newton.iterate(self))
 
     def _prepare(self, attempt: Attempt) -> Verdict | None:
-        self.norms = {}
-        for block in self.blocks:
-            block.predict(attempt, self.norms)
+        self.norms, self.blames_followers = {}, False
+        self.state.predict(attempt, self.norms)
         self.point = self.state.point
         return self._newton.prepare(self, attempt.newton)
 
@@ -219,6 +224,8 @@ class Stepper:
             own = self.state.tolerances.weights(self.point.y, np.empty_like(self.point.y))
             allowance.after_step(self.point, self.state.correction, own)
         self._system.stats.steps += 1
+        for follower in self._followers:
+            follower.accepted(attempt, self.state)
         self.taken, self.steps_ahead = attempt, verdict.steps_ahead
         if self._is_probed and self._evidence:
             self._evidence.confirm(is_routine=True)
@@ -231,6 +238,8 @@ class Stepper:
             self.apply(update)
             self._residual_is = Residual.OUTDATED
             return self._decide(controller.after_constraints)
+        if question is Question.FOLLOWERS:
+            return self._follow(attempt)
         if question is Question.FIT:
             known = self._evidence.fit if self._evidence and self._is_probed else None
             fit, self._is_probed = known or self._judge(attempt.newton.setup), True
@@ -241,6 +250,18 @@ class Stepper:
         if holds or (may_settle and self._settle()):
             return self._decide(controller.after_convergence)
         return self._decide(lambda _: controller.after_divergence(Cause.DIVERGED))
+
+    def _follow(self, attempt: Attempt) -> Verdict:
+        """The staggered corrector of Feehery, Tolsma and Barton (1997)."""
+        causes = (
+            follower.follow(attempt, self.state, self._linear, self.norms) for follower in self._followers
+        )
+        cause, controller = next(filter(None, causes), None), self._controller
+        verdict = self._decide(
+            lambda norms: controller.after_divergence(cause) if cause else controller.after_followers(norms)
+        )
+        self.blames_followers = not verdict.is_accepted
+        return verdict
 
     def _settle(self) -> bool:
         """A model that chatters has no root to bisect for, so then that is only a last resort."""

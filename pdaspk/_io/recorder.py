@@ -1,6 +1,7 @@
 """The states that a result keeps, and the times at which states are wanted."""
 
 import math
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -40,16 +41,25 @@ class Recorder(Monitor):
         self.keeps_t_eval, self._direction, self._n = t_eval is not None, options.direction, n
         self._wanted = [options.start] if t_eval is None else t_eval.tolist()
         self._schedule, self._times = Schedule(self._wanted, self._direction, None), list[float]()
+        self.followed: list[dict[str, Array]] = []  # at each of the times
 
     @cached_property
     def _states(self) -> list[Array]:
         """y and yp, with a spare row for the last. Made late, to reuse the memory of the search for initial values."""
         return [np.empty((len(self._times) + len(self._wanted) + 1, self._n)) for _ in range(2)]
 
-    def resume(self, passed: float | None, times: list[float], y: Array, yp: Array) -> None:
+    def resume(
+        self,
+        passed: float | None,
+        times: list[float],
+        y: Array,
+        yp: Array,
+        followed: Sequence[dict[str, Array]] = (),
+    ) -> None:
         """Go on from the states that a checkpoint has kept."""
         self._schedule, self._times = Schedule(self._wanted, self._direction, passed), list(times)
         self._states[0][: len(times)], self._states[1][: len(times)] = y, yp
+        self.followed = list(followed)
 
     def idle_until(self) -> float:
         return self._schedule.next()
@@ -57,11 +67,14 @@ class Recorder(Monitor):
     def retracted(self, integrator: Integrator, step: Interpolant) -> None:
         self._times = [t for t in self._times if (t - step.t) * self._direction <= 0]
         self._schedule = Schedule(self._wanted, self._direction, step.t)
+        del self.followed[len(self._times) :]
 
     def reached(self, integrator: Integrator, t: float) -> None:
         for time in self._schedule.take_until(t):
             self._fill_next(integrator.history.last, time)
             self._times.append(time)
+            if integrator.followers:
+                self.followed.append(integrator.followed(time))
 
     def arrays(self, step: Interpolant, last: float | None) -> tuple[Array, Array, Array]:
         """t, and flat y and yp, so far; then the state at `last`, unless that is None or there already."""
@@ -70,6 +83,13 @@ class Recorder(Monitor):
             self._fill_next(step, last)
             times.append(last)
         return np.array(times, dtype=float), self._states[0][: len(times)], self._states[1][: len(times)]
+
+    def followed_arrays(self, integrator: Integrator, last: float | None) -> dict[str, Array]:
+        """The followers' outputs, time first, to go with `arrays`."""
+        rows, now = list(self.followed), integrator.followed(integrator.state.t)
+        if last is not None:
+            rows[len(self._times) - (self._times[-1:] == [last]) :] = [now]
+        return {name: np.reshape([row[name] for row in rows], (len(rows), *now[name].shape)) for name in now}
 
     def _fill_next(self, step: Interpolant, t: float) -> None:
         step.evaluate(t, *(rows[len(self._times)] for rows in self._states))

@@ -6,12 +6,14 @@ on any piece in that group. With k entries in a row this takes O(k log n) calls,
 ordered. A row whose list stands out from the others is given up as long, since it would set the cost for all.
 """
 
+from typing import Any, Protocol
+
 import numpy as np
 from numpy.typing import NDArray
 
 from .._checks import Array, Indices, Mask
 from .._layout.vectors import pseudorandom
-from .._model.system import Linearization
+from .._model.system import Linearization, System
 from .._parallel.jit import kernel
 from .colored import ColoredDifferences
 from .coloring import color
@@ -23,6 +25,17 @@ from .patterns import Pattern, entry_limit
 _PIECES, _WIDTH_TO_PROBE_SINGLY, _SAMPLES = 4, 100, 16
 # The relative distance to a random point; and the factor on increments that lifts weak couplings above rounding.
 _JITTER, _MAGNIFICATION = 1e-2, 64.0
+
+
+class Responder(Protocol):
+    """All that `detect` needs of `ColoredDifferences`. Positions whose index is negative do not move."""
+
+    system: System
+    indices: Indices
+
+    def most(self, number: Any) -> int: ...
+
+    def responses(self, groups: Indices) -> NDArray[np.uint8]: ...
 
 
 def aim_nearby(colored: ColoredDifferences, point: Linearization) -> None:
@@ -72,18 +85,16 @@ def sample_rows(colored: ColoredDifferences) -> Array:
     return hits / _SAMPLES
 
 
-def detect(colored: ColoredDifferences, skipped: Mask) -> Pattern | None:
+def detect(colored: Responder, skipped: Mask) -> Pattern | None:
     """Collective. The pattern of all rows but the `skipped`; None if a rank cannot store its part."""
     found = detect_short(colored, skipped, may_give_up=False)
     return found and found[0]
 
 
-def detect_short(
-    colored: ColoredDifferences, skipped: Mask, may_give_up: bool = True
-) -> tuple[Pattern, Mask] | None:
+def detect_short(colored: Responder, skipped: Mask, may_give_up: bool = True) -> tuple[Pattern, Mask] | None:
     """Collective. As `detect`, but without the rows that turn out to be long. Returns those too."""
     positions = np.flatnonzero(colored.indices >= 0)
-    width, n = len(positions), colored.space.n
+    width, n = len(positions), len(skipped)
     widest = max(colored.most(width), 2)
     pieces = widest if widest <= _WIDTH_TO_PROBE_SINGLY else _PIECES
     block = pieces
@@ -92,7 +103,7 @@ def detect_short(
     if not colored.most(np.any(~skipped)):
         return Pattern.of(np.zeros(n), []), np.zeros(n, dtype=bool)
     candidates = Pattern.of(~skipped, np.zeros(n - skipped.sum()))
-    groups, long_rows = np.full(colored.space.n_local, -1), np.zeros(n, dtype=bool)
+    groups, long_rows = np.full(len(colored.indices), -1), np.zeros(n, dtype=bool)
     while block > 1:
         deals = _deal(-(-width // block), int(candidates.counts().max(initial=1)), seed=block)
         block //= pieces
@@ -108,7 +119,7 @@ def detect_short(
     if pieces == widest:
         return pattern, long_rows
     # Some entries only shared a group with a true one. A colouring tells them apart.
-    colors = color(pattern, colored.space.n_local)
+    colors = color(pattern, len(colored.indices))
     return _responding(pattern, 1, colors, colored.responses(colors)), long_rows
 
 

@@ -49,7 +49,9 @@ class Supplied:
         return rows if collective.all(np.isfinite(rows.values).all()) else None
 
     def _call(self, t: float, cj: float) -> Any:
-        return self._jacobian.call(self._system.user_time(t), *self._system.seen, cj)
+        return self._jacobian.call(
+            self._system.user_time(t), *self._system.seen, cj, *self._system.p_with_halo
+        )
 
     def _entries(self, matrix: Any) -> SparseRows:
         is_sparse = hasattr(matrix, "tocsr")

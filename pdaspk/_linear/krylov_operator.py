@@ -36,6 +36,13 @@ class ScaledOperator:
     def end(self) -> None:
         del self.point  # It would keep the vectors of the search for initial values alive.
 
+    def step_along(self, vector: Array, length: float) -> float:
+        """Collective. The factor on a `vector` of this 2-norm, times the weights, that makes a difference."""
+        point = self.point
+        if point.y_weights is None:
+            return self.reach * self.root_size / length
+        return self.reach / self._system.norm(vector * point.weights, point.y_weights)
+
     def mult(self, _: Any, vector: Any, product: Any) -> None:
         """Collective. The difference has the same length, whatever that of `vector`."""
         system, point, space = self._system, self.point, self._system.space
@@ -43,7 +50,7 @@ class ScaledOperator:
         if not 0 < length < math.inf:
             product.set(0.0 if length == 0 else math.nan)
             return
-        step, held = self.reach * self.root_size / length, NONE_HELD if point.held is None else point.held
+        step, held = self.step_along(vector.array_r, length), NONE_HELD if point.held is None else point.held
         perturb(
             vector.array_r, step, point.weights, point.y, point.yp, point.cj, held,
             space.run_starts, space.run, system.local,

@@ -128,7 +128,7 @@ class OneReductionGmres:
         system, operator, basis = self._system, self._operator, self._basis
         if target == len(basis.rows):
             basis.grow(operator.point)
-        step = operator.reach * operator.root_size / length
+        step = operator.step_along(basis.rows[row], length)
         basis.perturb(row, step)
         system.exchange()
         system.call(operator.point.t, basis.difference)

@@ -109,6 +109,19 @@ def wrong_return_as(kind: type[Exception]) -> Iterator[None]:
         raise
 
 
+def require_inputs(name: str, function: Callable[..., Any], inputs: tuple[str, ...]) -> Callable[..., Any]:
+    _checks.function(name, function)
+    try:
+        signature = _checks.signature(function)
+    except (TypeError, ValueError):  # Compiled code may not say.
+        return function
+    try:
+        signature.bind(*inputs)
+    except TypeError:
+        raise TypeError(f"{name} must take ({', '.join(inputs)}), not {signature}") from None
+    return function
+
+
 def filler(name: str, function: Any, inputs: tuple[str, ...]) -> Callable[..., Any]:
     """Give the form `function(*inputs, out)` to a function that may return its values instead."""
     _checks.function(name, function)

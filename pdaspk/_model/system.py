@@ -22,6 +22,7 @@ from .._parallel.threads import limit_threads_of_job
 from .complex_values import ComplexWarning, refuse_imaginary_part
 from .forgiving import Forgiving
 from .functions import Excuse, UserFunction, wrong_return_as
+from .parameters import Parameters
 from .problem import Problem
 from .stats import Stats
 from .tolerances import root_mean, weighted_squares
@@ -44,16 +45,21 @@ class Linearization:
     # For initial values: the unknowns whose y is given, so that their columns lack dF/dy.
     # An approximation of A may ignore this.
     held: Mask | None = None
+    # If `weights` are those of a sensitivity: y's own, which still set the length of differences.
+    y_weights: Array | None = None
 
 
 class System:
     """Evaluates F. Creating and closing one are collective.
 
     `local` holds y and y' with their ghosts, flat; `seen` is the same memory as the user's code sees it.
+    The user's functions take `p_with_halo` or `p_without_halo` after those; both are empty if there are no parameters.
     Each part of the solver adds its own work to `stats`.
     """
 
-    def __init__(self, problem: Problem, rules: Rules = PRESETS["default"]) -> None:
+    def __init__(
+        self, problem: Problem, rules: Rules = PRESETS["default"], parameters: Array | None = None
+    ) -> None:
         require_real_double_petsc()
         limit_threads_of_job()
         self.problem, self.rules = problem, rules
@@ -67,8 +73,8 @@ class System:
         self.has_kinks = False  # The solution has met an infinite slope since the last fresh start.
         self.local = np.zeros((2, space.n_local))
         self.seen = (read_only(self.local[0], space.local_shape), read_only(self.local[1], space.local_shape))
-        # The user may assign another residual at any time.
-        self._residual = self.user_function("residual", lambda t, y, yp, out: problem._fill(t, y, yp, out))
+        self._take_parameters(problem._parameter_values() if parameters is None else parameters)
+        self._residual = self.user_function("residual", self._fill)
         self._earliest, self._latest = -math.inf, math.inf
         self._excuse: Excuse | None = None
         self.last_time = 0.0  # of a `call`
@@ -77,6 +83,18 @@ class System:
         if space.distributed and self.collective.any(space.ghost_indices.size):
             places = space.owned_positions(), space.ghost_positions, space.ghost_indices
             self._halo = Halo(self.resources, space.offsets, *places, self.local)
+
+    def _take_parameters(self, values: Array | None) -> None:
+        problem, space = self.problem, self.problem._parameter_space
+        self.p_with_halo: tuple[Array, ...] = ()
+        self.p_without_halo: tuple[Array, ...] = ()
+        # The user may assign another residual at any time.
+        self._fill: Callable[..., Any] = lambda t, y, yp, out: problem._fill(t, y, yp, out)
+        if space is not None and values is not None:
+            self.parameters = Parameters(self.resources, space, values)
+            p = self.parameters.with_halo
+            self.p_with_halo, self.p_without_halo = (p,), (self.parameters.without_halo,)
+            self._fill = lambda t, y, yp, out: problem._fill(t, y, yp, p, out)
 
     def user_function(self, role: str, function: Callable[..., Any]) -> UserFunction:
         return UserFunction(role, function, self.collective, self.space)
@@ -160,8 +178,8 @@ class System:
         if self.collective.any(self._has_cast) and not self._has_told_of_casts:
             self._has_told_of_casts = True
             self.load(y, yp)
-            local, fill = np.array(self.seen), self.problem._fill
-            refuse_imaginary_part(fill, self.user_time(t), local, self.space.shape, self.collective)
+            local = np.array(self.seen)
+            refuse_imaginary_part(self._fill, self.user_time(t), local, self.space.shape, self.collective)
 
     def forgiving(
         self, term: UserFunction | None = None, errors: Any = _DOMAIN_ERRORS, ends_in_reduction: bool = False

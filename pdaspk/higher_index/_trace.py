@@ -65,7 +65,7 @@ def _evaluate(problem: Problem, t: float, point: np.ndarray) -> np.ndarray:
     out = np.zeros_like(y)
     y.flags.writeable = yp.flags.writeable = False
     with suppress(Retry, ArithmeticError), np.errstate(all="ignore"):
-        problem._fill(t, y, yp, out)
+        problem._fill_at_own(t, y, yp, out)
         return out.ravel()
     return np.full(y.size, np.nan)
 
@@ -77,7 +77,7 @@ def _record(problem: Problem, t: Any, y: Any, yp: Any) -> Any:
         out = np.zeros(shape, dtype=object).view(SymbolArray)
         try:
             with traced_constructors(list(modules.values())):
-                problem._fill(Symbol(t), symbols(y).reshape(shape), symbols(yp).reshape(shape), out)
+                problem._fill_at_own(Symbol(t), symbols(y).reshape(shape), symbols(yp).reshape(shape), out)
             return casadi.densify(casadi.vertcat(*map(expression, out.ravel())))
         except Exception as error:
             calls = _users_calls(error)

@@ -22,7 +22,8 @@ class Split(Recipe):
     """Says that the residual is E y' - reaction(t, y) - transport(t, y), with E diagonal, or nearly so.
 
     `reaction` couples the fields at one point, and sees the owned y. `transport` couples a field to itself at other
-    points, and sees y as the residual does. Each returns its values, or fills a third argument.
+    points, and sees y as the residual does. Each returns its values, or fills a last argument. With parameters, each
+    takes `p` after `y`, and sees a `Field` as it sees y.
     Without a Grid, `fields` is the number of unknowns at each point; they must lie side by side.
 
     As `Krylov(split)`, it gives the best preconditioner that we have. `preconditioner` gives those of the papers.
@@ -33,9 +34,9 @@ class Split(Recipe):
     fields: int | None = None
 
     def __post_init__(self) -> None:
-        filler("reaction", self.reaction, ("t", "y"))
+        _check_term("reaction", self.reaction)
         if self.transport is not None:
-            filler("transport", self.transport, ("t", "y"))
+            _check_term("transport", self.transport)
         if self.fields is not None:
             _checks.integer("fields", self.fields, 1)
 
@@ -79,6 +80,14 @@ class Split(Recipe):
         transport = TransportTerm(system, self.transport)
         built = GridPreconditioner(system, SplitCoefficients(system, reaction, transport))
         return Bordered(system, built, transport.jacobian)
+
+
+def _check_term(name: str, term: Any) -> None:
+    """Only the problem will tell whether it must take p."""
+    try:
+        filler(name, term, ("t", "y", "p"))
+    except TypeError:
+        filler(name, term, ("t", "y"))
 
 
 @dataclass(frozen=True)

@@ -38,12 +38,20 @@ def species_count(system: System, fields: int | None) -> int:
     return fields
 
 
+def _filler(system: System, name: str, term: Callable[..., Any], p: tuple[Array, ...]) -> Callable[..., Any]:
+    """It takes (t, y, out)."""
+    fill = filler(name, term, ("t", "y", *system.problem._p_name()))
+    return (lambda t, y, out: fill(t, y, *p, out)) if p else fill
+
+
 class ReactionTerm:
     """After `evaluate`, `blocks` holds -dR/dy."""
 
     def __init__(self, system: System, reaction: Callable[..., Any], fields: int) -> None:
         self._system, is_double = system, not system.rules.single_precision_blocks
-        self._reaction = system.user_function("reaction", filler("reaction", reaction, ("t", "y")))
+        self._reaction = system.user_function(
+            "reaction", _filler(system, "reaction", reaction, system.p_without_halo)
+        )
         self.blocks = Blocks(system.space.n // fields, fields, is_double=is_double)
         self._last: tuple[Array, Array] | None = None  # y and the reaction, at the last evaluation
 
@@ -84,7 +92,7 @@ class TransportTerm:
     """After `evaluate`, `jacobian` holds -dS/dy. Every method is collective."""
 
     def __init__(self, system: System, transport: Callable[..., Any]) -> None:
-        fill = filler("transport", transport, ("t", "y"))
+        fill = _filler(system, "transport", transport, system.p_with_halo)
 
         def term(t: float, y: Array, yp: Array, out: Array) -> None:
             fill(t, y, out)

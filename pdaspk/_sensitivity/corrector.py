@@ -1,0 +1,199 @@
+"""One step of the sensitivities: Newton's method on J s + M s' + P dp = 0, with the state's linear solver."""
+
+import math
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from .._checks import Array
+from .._control.causes import Cause
+from .._control.controller import Attempt
+from .._control.newton import Iteration, Progress, judge_update
+from .._control.rules import NEWTON_TOLERANCE, ROUNDING, Norms, step_norm
+from .._integrator.blocks import StateBlock
+from .._integrator.followers import Trailer
+from .._linear.interface import LinearSolver
+from .._model.system import Linearization, System
+from .directions import Direction
+from .integrals import Integrals
+from .quotients import Move, Quotients, Sizes
+
+# Tuned on Robertson's problem. The noise is measured at this interval, against a difference this much shorter. So many
+# times as much is added to the weights, and that floor halves at each measurement unless the noise keeps it up.
+_NOISE_INTERVAL, _SHORTER, _MARGIN = 10, 0.7, 30.0
+
+
+class Sensitivity:
+    """Along one `direction`: the block of y's derivative, and that of the integrals'.
+
+    The floors widen their weights. `peak` and `noise` are the most that s and its floor have been of y's size.
+    """
+
+    def __init__(self, direction: Direction, block: Trailer, integrals: Trailer | None) -> None:
+        self.direction, self.block, self.integrals = direction, block, integrals
+        self.peak = self.noise = 0.0
+        self.forget_noise()
+
+    def forget_noise(self) -> None:
+        self.floor: Array | float = 0.0
+        self.integral_floor: Array | float = 0.0
+
+    def aim(self, size: float) -> None:
+        """The differences keep one length through the iterations, so that they stay one linear function."""
+        self.move, self.peak = (
+            Move(self.block.value, self.block.slope, self.direction.change, size),
+            max(self.peak, size),
+        )
+
+
+class Corrector:
+    """Every method is collective."""
+
+    def __init__(
+        self, system: System, sensitivities: list[Sensitivity], integrals: Integrals | None, sizes: Sizes
+    ) -> None:
+        self._system, self._sensitivities, self._integrals, self._sizes = (
+            system,
+            sensitivities,
+            integrals,
+            sizes,
+        )
+        self._quotients = Quotients(system)
+        self._update, self._residual, self._weights = np.zeros((3, system.space.n))
+        self.reset()
+
+    def reset(self) -> None:
+        self._quotients.is_careful, self._is_noise_due = False, True
+        for sensitivity in self._sensitivities:
+            sensitivity.forget_noise()
+
+    def solve(
+        self, attempt: Attempt, state: StateBlock, linear: LinearSolver, tested: Array | bool, norms: Norms
+    ) -> Cause | None:
+        self._linear, point, system = linear, state.point, self._system
+        if not linear.is_direct:  # A Krylov method's differences start from F at the last iterate.
+            system.evaluate(point.t, point.y, point.yp, self._residual)
+            point = replace(point, residual=self._residual)
+        is_noise_due = self._is_noise_due or system.stats.steps % _NOISE_INTERVAL == 0
+        self._is_noise_due = True  # unless this attempt is accepted
+        with system.forgiving(ends_in_reduction=True):
+            cause = self._attempt(attempt, state, point, tested, is_noise_due, norms)
+            if cause is Cause.REFUSED and not self._quotients.is_careful:
+                self._quotients.is_careful = True
+                cause = self._attempt(attempt, state, point, tested, is_noise_due, norms)
+        return cause
+
+    def note_acceptance(self) -> None:
+        self._is_noise_due = False
+
+    def _attempt(
+        self,
+        attempt: Attempt,
+        state: StateBlock,
+        point: Linearization,
+        tested: Array | bool,
+        is_noise_due: bool,
+        norms: Norms,
+    ) -> Cause | None:
+        if is_noise_due:
+            self._sizes.gauge(point.y)
+        for sensitivity in self._sensitivities:
+            sensitivity.block.predict(attempt, state.tolerances)
+        values = [sensitivity.block.value for sensitivity in self._sensitivities]
+        for sensitivity, size in zip(
+            self._sensitivities, self._sizes.largest_shares(point.y, values), strict=True
+        ):
+            sensitivity.aim(size)
+        if is_noise_due:
+            self._measure_noise(point)
+        widening = state.allowance and np.where(state.allowance.multipliers.mask, point.weights, 0.0)
+        for sensitivity in self._sensitivities:
+            sensitivity.block.weights += (
+                sensitivity.floor if widening is None else sensitivity.floor + widening
+            )
+        return self._iterate(attempt, point, tested, norms) or self._follow_integrals(attempt, point, norms)
+
+    def _iterate(
+        self, attempt: Attempt, point: Linearization, tested: Array | bool, norms: Norms
+    ) -> Cause | None:
+        """The matrix is the state's, and so is the rate to expect. One reduction serves all that are left."""
+        system, linear, plan = self._system, self._linear, attempt.newton
+        left = {
+            sensitivity: Iteration(plan.rate_factor, plan.tolerance) for sensitivity in self._sensitivities
+        }
+        negligible = 0.0 if linear.is_direct else NEWTON_TOLERANCE * linear.tolerance
+        while left:
+            sums, refused, unsolved = list[float](), False, False
+            for sensitivity in left:
+                defect = self._defect(sensitivity, point)
+                refused |= not np.isfinite(defect).all()
+                unsolved |= not self._solve(sensitivity, point, defect)
+                sums += sensitivity.block.correct(self._update, tested, norms)
+            *sums, refusals, failures = system.collective.total(*sums, flags=(refused, unsolved))
+            if refusals or failures:
+                return Cause.REFUSED if refusals else Cause.LINEAR_SOLVE
+            for (sensitivity, iteration), squares, peaks in zip(
+                list(left.items()), sums[::2], sums[1::2], strict=True
+            ):
+                size = step_norm(squares, peaks, system.space.size, system.rules.largest_peak)
+                progress = judge_update(iteration, size, negligible) if size < math.inf else Progress.STALLED
+                if progress is Progress.STALLED:
+                    return Cause.DIVERGED
+                if progress is Progress.CONVERGED:
+                    del left[sensitivity]
+        return None
+
+    def _defect(self, sensitivity: Sensitivity, point: Linearization, stretch: float = 1.0) -> Array:
+        return self._quotients.along(
+            self._quotients.residual(point.t), point.y, point.yp, sensitivity.move, stretch
+        )
+
+    def _solve(self, sensitivity: Sensitivity, point: Linearization, defect: Array) -> bool:
+        if not self._linear.is_direct:
+            self._weights[:] = (
+                sensitivity.block.weights
+            )  # GMRES binds its arrays, so all directions share one.
+            point = replace(point, weights=self._weights, y_weights=point.weights)
+        if not (is_solved := self._linear.solve(point, defect, self._update, 1.0)):
+            self._update.fill(0.0)
+        return is_solved
+
+    def _follow_integrals(self, attempt: Attempt, point: Linearization, norms: Norms) -> Cause | None:
+        if (integrals := self._integrals) is None:
+            return None
+        slopes = integrals.totals(
+            [self._integrand(sensitivity.move, point) for sensitivity in self._sensitivities]
+        )
+        for sensitivity, slope in zip(self._sensitivities, slopes, strict=True):
+            assert sensitivity.integrals is not None
+            integrals.solve(sensitivity.integrals, attempt, slope, norms, sensitivity.integral_floor)
+        return None if np.isfinite(slopes).all() else Cause.REFUSED
+
+    def _integrand(self, move: Move, point: Linearization, stretch: float = 1.0) -> Array:
+        assert self._integrals is not None
+        return self._quotients.along(partial(self._integrals.part, point.t), point.y, point.yp, move, stretch)
+
+    def _measure_noise(self, point: Linearization) -> None:
+        """What rounding in the differences does to a step. An error test that fought it would never end."""
+        noise, parts = self._update, []
+        for sensitivity in self._sensitivities:
+            change = self._defect(sensitivity, point) - self._defect(sensitivity, point, _SHORTER)
+            self._linear.approximate(point, change, noise)
+            noise[~np.isfinite(noise)] = 0.0
+            least = _MARGIN * np.abs(noise) + ROUNDING * np.abs(point.y)
+            sensitivity.floor = np.maximum(sensitivity.floor / 2, least)
+            if self._integrals is not None:
+                move = sensitivity.move
+                spoilt = move._replace(y=move.y + noise, yp=move.yp + point.cj * noise)
+                parts.append(self._integrand(spoilt, point) - self._integrand(move, point, _SHORTER))
+        floors = [np.asarray(sensitivity.floor) for sensitivity in self._sensitivities]
+        for sensitivity, share in zip(
+            self._sensitivities, self._sizes.largest_shares(point.y, floors), strict=True
+        ):
+            sensitivity.noise = max(sensitivity.noise, share)
+        if self._integrals is not None:
+            changes = np.nan_to_num(self._integrals.totals(parts), posinf=0.0, neginf=0.0)
+            for sensitivity, change in zip(self._sensitivities, changes, strict=True):
+                least = _MARGIN * np.abs(change / point.cj)
+                sensitivity.integral_floor = np.maximum(sensitivity.integral_floor / 2, least)

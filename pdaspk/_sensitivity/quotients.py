@@ -1,0 +1,123 @@
+"""Derivatives of the user's functions along a direction, by central differences (Maly and Petzold, 1996)."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._checks import Array
+from .._control.rules import ROUNDOFF
+from .._model.parameters import Change
+from .._model.system import System
+from .._model.tolerances import Tolerances
+
+# Of y and y', which it may overwrite or return. It reads the parameters as they are at the call.
+Function = Callable[[Array, Array], Array]
+
+# Derived: over this share of a variable's size, rounding and truncation spoil a central difference equally.
+INCREMENT = ROUNDOFF ** (1 / 3)
+_APART = (
+    100.0  # Cited: Maly and Petzold's. If y allows a step this much shorter than p does, they move in turn.
+)
+
+
+class Move(NamedTuple):
+    """A direction. It goes `size` times as far as y's own size at most, and the parameters' scales at most."""
+
+    y: Array
+    yp: Array
+    p: Change | None
+    size: float
+
+
+class Sizes:
+    """The size of each unknown, for differences: its own, plus that below which atol takes over from rtol."""
+
+    def __init__(self, system: System, tolerances: Tolerances) -> None:
+        self._collective, self._tolerances = system.collective, tolerances
+
+    def gauge(self, y: Array) -> None:
+        """Collective. A tiny rtol must not make an unknown seem larger than any is."""
+        rtol, atol = self._tolerances.rtol, self._tolerances.atol
+        largest = self._collective.largest(float(np.abs(y).max(initial=0.0)))
+        self._least = np.minimum(atol / np.maximum(rtol, ROUNDOFF), np.maximum(largest, atol / INCREMENT))
+
+    def of(self, y: Array) -> Array:
+        sizes = np.abs(y)
+        sizes += self._least
+        return sizes
+
+    def largest_shares(self, y: Array, vectors: Sequence[Array]) -> list[float]:
+        """Collective. For each vector, the most that an entry is of its unknown's size."""
+        with np.errstate(all="ignore"):
+            inverse = 1 / self.of(y)
+            shares = [np.fmax.reduce(np.abs(vector * inverse), initial=0.0) for vector in vectors]
+        return self._collective.maxima(*map(float, shares))
+
+
+class Quotients:
+    """Every method is collective. While it `is_careful`, each takes a reduction, and copes with a domain's edge."""
+
+    def __init__(self, system: System) -> None:
+        self._system, self._parameters, self.is_careful = system, system.parameters, True
+
+    def residual(self, t: float) -> Function:
+        def evaluate(y: Array, yp: Array) -> Array:
+            self._system.evaluate(t, y, yp, y)
+            return y
+
+        return evaluate
+
+    def along(self, function: Function, y: Array, yp: Array, move: Move, stretch: float = 1.0) -> Array:
+        """The derivative, from differences that are `stretch` times the usual length. Not finite if there is none."""
+        step = stretch * INCREMENT
+        if move.p is None:
+            return self._quotient(function, y, yp, move, step / (move.size or 1.0))
+        if move.size <= _APART:
+            return self._quotient(function, y, yp, move, step / max(move.size, 1.0))
+        still = np.zeros_like(y)
+        in_p = self._quotient(function, y, yp, Move(still, still, move.p, 0.0), step)
+        return in_p + self._quotient(function, y, yp, move._replace(p=None), step / move.size)
+
+    def in_time(self, function: Callable[[float], Array], t: float, h: float) -> Array:
+        """`h` is the scale on which the function changes. It is called within the segment, if that has room."""
+        step = (ROUNDOFF * max(abs(t), abs(h)) * h * h) ** (1 / 3) or INCREMENT
+        before, after = self._system.user_time(t - step), self._system.user_time(t + step)
+        return (function(after) - function(before)) / (after - before or math.inf)
+
+    def _quotient(self, function: Function, y: Array, yp: Array, move: Move, step: float) -> Array:
+        quotient = self._value(function, y, yp, move, step)
+        quotient -= self._value(function, y, yp, move, -step)
+        quotient *= 0.5 / step
+        for side in (1.0, -1.0) if self.is_careful else ():
+            if self._system.collective.all(np.isfinite(quotient).all()):
+                break
+            quotient = self._one_sided(function, y, yp, move, side, step)
+            quotient -= self._one_sided(function, y, yp, move, side, -step)
+        return quotient
+
+    def _one_sided(
+        self, function: Function, y: Array, yp: Array, move: Move, side: float, step: float
+    ) -> Array:
+        """Of second order, along the entries that `step` takes away from zero; or towards it, if `side` is -1."""
+
+        def part(change: Any, values: Array) -> Any:
+            return np.where((side * step * change < 0) == (values < 0), change, 0.0)
+
+        p = move.p and Change(*map(part, move.p, self._parameters.base))
+        move = Move(part(move.y, y), part(move.yp, yp), p, move.size)
+        here, near, far = (self._value(function, y, yp, move, count * step) for count in range(3))
+        return (4 * near - 3 * here - far) / (2 * abs(step))
+
+    def _value(self, function: Function, y: Array, yp: Array, move: Move, step: float) -> Array:
+        moved, slope = move.y * step, move.yp * step
+        moved += y
+        slope += yp
+        if move.p is None:
+            return function(moved, slope)
+        self._parameters.move(move.p, step)
+        try:
+            return function(moved, slope)
+        finally:
+            self._parameters.move_back()

@@ -22,11 +22,12 @@ from .replay import Replay
 from .tape import Segment, Tape
 from .transposed import TransposedSolver
 
-# Tuned on tests/sensitivity: the share of its residual that a solve may leave, and that at index 2, or at a start.
+# Tuned on tests/sensitivity: the share of its residual that a solve may leave, and that at index 2.
 _SHARE, _STRICT_SHARE = 1e-4, 1e-8
 # At a start, h falls by this factor if a round leaves more than this share of the last change, within so many rounds.
-# The rounds end at a change of the last share.
-_SHORTER, _SLOW, _ROUNDS, _SETTLED = 1e-2, 0.1, 30, 1e-9
+_SHORTER, _SLOW, _ROUNDS = 1e-2, 0.1, 30
+# Tuned likewise: its solves leave the first share. The rounds end at a change of the second, or stall below the third.
+_START_SHARE, _SETTLED, _NOISY = 1e-10, 1e-9, 1e-6
 
 
 class Output(NamedTuple):
@@ -142,21 +143,22 @@ class Sweep:
         linearized, system = self._linearized, self._system
         point = self._linearize(segment.t, segment.y, segment.yp, 1 / segment.h, segment.h)
         if segment.is_steady:
-            linearized.pull(self._solver.solve(replace(point, cj=0.0), adjoint, _STRICT_SHARE))
+            linearized.pull(self._solver.solve(replace(point, cj=0.0), adjoint, _START_SHARE))
             return 0 * adjoint
         if segment.multipliers is not None:
             adjoint = adjoint * ~segment.multipliers.mask
         scales = 1 / point.weights
         kept, last, size = 0 * adjoint, math.inf, system.norm(adjoint, scales)
         for _ in range(_ROUNDS):
-            multipliers = self._solver.solve(point, adjoint - kept, _STRICT_SHARE)
+            multipliers = self._solver.solve(point, adjoint - kept, _START_SHARE)
             change = point.cj * linearized.mass_times(multipliers)
             kept += change
             moved = system.norm(change, scales)
-            if moved <= _SETTLED * max(size, system.norm(kept, scales)):
+            is_slow = moved > _SLOW * last
+            if moved <= (_NOISY if is_slow else _SETTLED) * max(size, system.norm(kept, scales)):
                 linearized.pull(multipliers)
                 return kept
-            if moved > _SLOW * last:
+            if is_slow:
                 point = replace(point, cj=point.cj / _SHORTER, h=point.h * _SHORTER)
             last = moved
         raise SolverError(f"at t = {segment.t:.10g}, the adjoint of the consistent values could not be found")

@@ -1,13 +1,14 @@
 """The step size controller of the BDF method: it hears how an attempt ended, and answers with the next."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from enum import Enum, auto
 
 from .causes import Cause, Fit
 from .coefficients import Coefficients, coefficients, first_coefficients
 from .newton import SHARP_BEND, UNKNOWN_RATE, LinearTraits, NewtonOutcome, NewtonPlan
-from .order import SHRINK, ErrorEstimates, after_failures, estimate_errors
+from .order import SHRINK, ErrorEstimates, after_failures, estimate_errors, largest_squares
 from .pace import STRETCH_STEPS, Pace, close_stretch, newton_tolerance
 from .planning import expect_rough_factors, move_on, plan_setup, plan_size
 from .rules import NEWTON_TOLERANCE, ROUNDOFF, SMALLEST_STEP, Norms, Rules
@@ -109,7 +110,7 @@ class Controller:
         return self._corrector_failed(cause) if self._is_fresh() else self._afresh(True)
 
     def after_convergence(self, norms: Norms) -> Verdict:
-        if self._wants_probe and self._passes(self._estimates(norms, *self._first)):
+        if self._wants_probe and self._passes(self._state_estimates(norms)):
             return Verdict(False, question=Question.FIT)
         return self._after_fit(norms)
 
@@ -138,9 +139,9 @@ class Controller:
         return self._test_error(norms)
 
     def after_followers(self, norms: Norms) -> Verdict:
-        """The block with the largest error decides, and chooses the order too."""
-        blocks = (self._estimates(norms, *block) for block in (self._first, *self._others))
-        return self._judge(max(blocks, key=lambda estimates: estimates.correction))
+        """The largest of the blocks' errors decides, and likewise for the other orders."""
+        blocks = ((norms[name], size) for name, size in (self._first, *self._others))
+        return self._judge(self._estimates(largest_squares(self.course, blocks), 1))
 
     def _is_fresh(self) -> bool:
         return self.attempt.newton.setup or not self._linear.has_setup
@@ -164,14 +165,18 @@ class Controller:
             return Verdict(False, failure=Cause.DIVERGED_AND_ERROR_TEST)
         return verdict
 
-    def _estimates(self, norms: Norms, name: str, size: int) -> ErrorEstimates:
-        return estimate_errors(self._state, self.course, self.attempt.coefficients.error, norms[name], size)
+    def _state_estimates(self, norms: Norms) -> ErrorEstimates:
+        name, size = self._first
+        return self._estimates(norms[name], size)
+
+    def _estimates(self, squares: Sequence[float], size: int) -> ErrorEstimates:
+        return estimate_errors(self._state, self.course, self.attempt.coefficients.error, squares, size)
 
     def _passes(self, estimates: ErrorEstimates) -> bool:
         return self.attempt.coefficients.error_constant * estimates.correction <= 1
 
     def _test_error(self, norms: Norms) -> Verdict:
-        estimates = self._estimates(norms, *self._first)
+        estimates = self._state_estimates(norms)
         if self._others and self._passes(estimates):
             return Verdict(False, question=Question.FOLLOWERS)
         return self._judge(estimates)

@@ -1,6 +1,6 @@
 """The next order and step size, from the error estimates of one attempt."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from math import inf, sqrt
 from typing import NamedTuple
 
@@ -50,6 +50,19 @@ def estimate_errors(
     if lowers and course.leave_cycles and state.like_steps < k + 2 and is_cycling(state):
         lowers = False
     return ErrorEstimates(k, k - 1 if lowers else k, correction, (lower, error, higher))
+
+
+def largest_squares(course: Course, blocks: Iterable[tuple[Sequence[float], int]]) -> list[float]:
+    """From the blocks' `squares` and sizes, those of one unknown that has the largest of their norms at each order."""
+    largest = [0.0] * 5
+    for (*squares, eighth_powers), size in blocks:
+        norm = step_norm(squares[0], eighth_powers, size, course.largest_peak)
+        share = norm * norm / squares[0] if 0 < norm < inf else 1 / size
+        largest[:4] = [
+            max(most, share * value if value < inf else inf)
+            for most, value in zip(largest, squares, strict=False)
+        ]
+    return largest
 
 
 def after_failures(estimates: ErrorEstimates, count: int) -> tuple[int, float]:

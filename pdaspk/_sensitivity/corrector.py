@@ -13,15 +13,17 @@ from .._control.newton import Iteration, Progress, judge_update
 from .._control.rules import NEWTON_TOLERANCE, ROUNDING, Norms, step_norm
 from .._integrator.blocks import StateBlock
 from .._integrator.followers import Trailer
+from .._jacobian.differences import differences_at
 from .._linear.interface import LinearSolver
 from .._model.system import Linearization, System
 from .directions import Direction
 from .integrals import Integrals
-from .quotients import Move, Quotients, Sizes
+from .quotients import INCREMENT, Move, Quotients, Sizes
 
 # Tuned on Robertson's problem. The noise is measured at this interval, against a difference this much shorter. So many
 # times as much is added to the weights, and that floor halves at each measurement unless the noise keeps it up.
 _NOISE_INTERVAL, _SHORTER, _MARGIN = 10, 0.7, 30.0
+_NOISY_UPDATE = 3 / _MARGIN  # Derived: in tolerances. Iterations that stall below it have reached the noise.
 
 
 class Sensitivity:
@@ -106,7 +108,7 @@ class Corrector:
         ):
             sensitivity.aim(size)
         if is_noise_due:
-            self._measure_noise(point)
+            self._measure_noise(point, tested)
         widening = state.allowance and np.where(state.allowance.multipliers.mask, point.weights, 0.0)
         for sensitivity in self._sensitivities:
             sensitivity.block.weights += (
@@ -138,9 +140,9 @@ class Corrector:
             ):
                 size = step_norm(squares, peaks, system.space.size, system.rules.largest_peak)
                 progress = judge_update(iteration, size, negligible) if size < math.inf else Progress.STALLED
-                if progress is Progress.STALLED:
+                if progress is Progress.STALLED and not size <= _NOISY_UPDATE:
                     return Cause.DIVERGED
-                if progress is Progress.CONVERGED:
+                if progress is not Progress.GOING_ON:
                     del left[sensitivity]
         return None
 
@@ -174,26 +176,40 @@ class Corrector:
         assert self._integrals is not None
         return self._quotients.along(partial(self._integrals.part, point.t), point.y, point.yp, move, stretch)
 
-    def _measure_noise(self, point: Linearization) -> None:
-        """What rounding in the differences does to a step. An error test that fought it would never end."""
-        noise, parts = self._update, []
+    def _measure_noise(self, point: Linearization, tested: Array | bool) -> None:
+        """What rounding in the differences does to a step. An error test that fought it would never end.
+
+        Two differences show all kinds of noise, but often round alike. So the least that rounding leaves is added.
+        """
+        noise, parts, seen, rounding = self._update, [], [], self._rounding(point)
         for sensitivity in self._sensitivities:
             change = self._defect(sensitivity, point) - self._defect(sensitivity, point, _SHORTER)
             self._linear.approximate(point, change, noise)
             noise[~np.isfinite(noise)] = 0.0
-            least = _MARGIN * np.abs(noise) + ROUNDING * np.abs(point.y)
-            sensitivity.floor = np.maximum(sensitivity.floor / 2, least)
+            seen.append(noise * tested)
+            noise += np.copysign(max(sensitivity.move.size, 1.0) * rounding, noise)
+            sensitivity.floor = np.maximum(
+                sensitivity.floor / 2, _MARGIN * np.abs(noise) + ROUNDING * np.abs(point.y)
+            )
             if self._integrals is not None:
                 move = sensitivity.move
                 spoilt = move._replace(y=move.y + noise, yp=move.yp + point.cj * noise)
                 parts.append(self._integrand(spoilt, point) - self._integrand(move, point, _SHORTER))
-        floors = [np.asarray(sensitivity.floor) for sensitivity in self._sensitivities]
         for sensitivity, share in zip(
-            self._sensitivities, self._sizes.largest_shares(point.y, floors), strict=True
+            self._sensitivities, self._sizes.largest_shares(point.y, seen), strict=True
         ):
-            sensitivity.noise = max(sensitivity.noise, share)
+            sensitivity.noise = max(sensitivity.noise, _MARGIN * share)
         if self._integrals is not None:
             changes = np.nan_to_num(self._integrals.totals(parts), posinf=0.0, neginf=0.0)
             for sensitivity, change in zip(self._sensitivities, changes, strict=True):
                 least = _MARGIN * np.abs(change / point.cj)
                 sensitivity.integral_floor = np.maximum(sensitivity.integral_floor / 2, least)
+
+    def _rounding(self, point: Linearization) -> Array:
+        """What it does to s if every variable is off by a roundoff in a difference of the usual length."""
+        scatter, found = differences_at(self._system, point).scatter, np.empty_like(point.y)
+        shares = scatter.signed(self._system.stats.steps) / 2
+        move = Move(shares * point.y, shares * point.yp, None, 1.0)
+        terms = self._quotients.along(self._quotients.residual(point.t), point.y, point.yp, move)
+        self._linear.approximate(point, terms * scatter.signed(0) * (INCREMENT**2 / 4), found)
+        return np.nan_to_num(found, posinf=0.0, neginf=0.0)

@@ -12,14 +12,11 @@ from pdaspk._control.causes import Cause
 from pdaspk._control.controller import Verdict
 from pdaspk._control.messages import VerdictForm
 from pdaspk._control.newton import UNKNOWN_RATE, NewtonPlan
-from pdaspk._integrator import kernels
-from pdaspk._integrator.blocks import Block
-from pdaspk._integrator.history import History, Interpolant
+from pdaspk._integrator.history import Interpolant
 from pdaspk._integrator.integrator import Integrator
 from pdaspk._integrator.newton import Newton
 from pdaspk._integrator.options import Options
 from pdaspk._integrator.state import Monitor
-from pdaspk._layout.vectors import Vectors
 from pdaspk._linear.policy import build_linear
 from pdaspk._model.system import Linearization, System
 from pdaspk._model.tolerances import weighted_squares
@@ -28,11 +25,9 @@ DEFAULTS = {name: entry.default for name, entry in inspect.signature(pdaspk.solv
 
 
 @contextmanager
-def started(problem, end, monitors=(), blocks=lambda system: (), **given):
+def started(problem, end, monitors=(), **given):
     with closing(System(problem)) as system:
-        integrator = Integrator(
-            system, Options(problem, (0, end), DEFAULTS | given), monitors, blocks(system)
-        )
+        integrator = Integrator(system, Options(problem, (0, end), DEFAULTS | given), monitors)
         integrator.start()
         integrator.begin()
         yield integrator
@@ -105,52 +100,6 @@ def test_a_snapshot_changes_nothing_and_every_run_from_it_is_the_same(linear, co
                 ends.append(state_of(integrator)[0])
                 assert [event.t for event in integrator.state.events] == [pytest.approx(0.7)]
             assert ends[0] == ends[1] == pytest.approx(plain.y[-1].ravel().tolist(), rel=1e-6)
-
-
-class Quadrature(Block):
-    """z' = g(t, y), with an entry for each unknown. It is explicit, so one update solves its corrector equation."""
-
-    def __init__(self, system, integrand, tolerance):
-        n = system.space.n
-        super().__init__("quadrature", system.space.size, History(n, 0.0), np.zeros(n))
-        self.history.reserve(Vectors(system.resources, system.space, np.zeros((6, n))))
-        self.integrand, self.tolerance, self.work = integrand, tolerance, np.zeros((3, n))
-
-    def restart(self, t, y, yp):
-        self.history.restart(t, self.history.last.at(t)[0], self.integrand(t, y))
-
-    def predict(self, attempt, norms):
-        self.order, self.planned = attempt.order, attempt.coefficients
-
-    def correct(self, point, update, norms):
-        (z, zp, weights), known = self.work, (self.history.phi, self.order, self.planned.value)
-        kernels.predict(*known, self.planned.slope, 0.0, self.tolerance, z, zp, weights)
-        update = (zp - self.integrand(point.t, point.y)) / point.cj
-        _, norms[self.name] = kernels.correct(
-            *known, True, update, point.cj, True, z, zp, weights, self.correction
-        )
-
-
-def test_a_further_block_shares_the_steps_the_error_test_and_the_reductions(comm):
-    problem = decay("partition", comm)
-    rate = problem.residual(0, problem.y0, 0 * problem.y0)
-
-    def run(tolerance):
-        def blocks(system):
-            return [Quadrature(system, lambda t, y: y + np.cos(40 * t), tolerance)]
-
-        with started(problem, 1, blocks=blocks, breakpoints=[0.4]) as integrator:
-            integrator.advance(1)
-            integral = integrator.stepper.blocks[1].history.last.at(1)[0]
-            error = np.abs(integral - (1 - np.exp(-rate)) / rate - np.sin(40) / 40).max(initial=0)
-            return max(comm.allgather(error)), integrator.system.report()
-
-    with started(problem, 1, breakpoints=[0.4]) as integrator:
-        integrator.advance(1)
-        plain = integrator.system.report()
-    (rough, ignored), (fine, tested) = run(1e30), run(1e-7)
-    assert (ignored.steps, ignored.reductions) == (plain.steps, plain.reductions)
-    assert tested.steps > 3 * plain.steps and fine < 1e-5 < 1e-3 < rough
 
 
 class Roots:

@@ -54,6 +54,7 @@ def closed_on_error(system: System) -> Iterator[None]:
     try:
         yield
     except (SolverError, ValueError, TypeError, OSError) as error:
-        mark_agreed(error, system.collective.rank)
-        report_and_close(system)
+        if system.resources.are_all_closing():
+            mark_agreed(error, system.collective.rank)
+            report_and_close(system)
         raise

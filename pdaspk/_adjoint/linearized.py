@@ -23,9 +23,10 @@ class Linearized:
         self._sums = GhostSums(system, system.space)
         self._pull = np.zeros(system.parameters.space.n_local)
 
-    def move_to(self, t: float, y: Array, yp: Array, cj: float) -> None:
-        system, self._t, sizes = self._system, t, self._sizes.of(y)
-        system.load(sizes, np.abs(yp) + abs(cj) * sizes)
+    def move_to(self, t: float, y: Array, yp: Array, cj: float, span: float | None) -> None:
+        """`span` is as for `Sizes.of_slopes`."""
+        system, self._t = self._system, t
+        system.load(self._sizes.of(y), self._sizes.of_slopes(y, yp, cj, span))
         y_variable, yp_variable = map(Variable, system.local, system.local.copy())
         system.load(y, yp)
         partials, variables = (self.state, self.mass, self._parameters), (y_variable, yp_variable, self._p)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._checks import Array
-from .._model.system import System
+from .._model.system import Linearization, System
 from .._sensitivity.quotients import Sizes
 from .._sensitivity.terms import Terms, initial_state
 from .local import LocalDerivatives
@@ -38,10 +38,10 @@ class Objective:
         self.gradient += by_p
         return by_y
 
-    def of_integrand(self, t: float, y: Array, yp: Array, cj: float, weight: float) -> tuple[Array, Array]:
+    def of_integrand(self, point: Linearization, span: float, weight: float) -> tuple[Array, Array]:
         """With respect to y and to y', times the `weight`."""
-        sizes, terms = self._sizes.of(y), partial(self.terms["integrand"], self._system.user_time(t))
-        states = [Variable(y, sizes), Variable(yp, np.abs(yp) + abs(cj) * sizes)]
+        y, yp, terms = point.y, point.yp, partial(self.terms["integrand"], self._system.user_time(point.t))
+        states = [Variable(y, self._sizes.of(y)), Variable(yp, self._sizes.of_slopes(y, yp, point.cj, span))]
         by_y, by_yp, by_p = self._derivatives["integrand"].pull(terms, states)
         self.gradient += weight * by_p
         return weight * by_y, weight * by_yp

@@ -48,6 +48,7 @@ class Partial:
         self.matrix: Any = None
         self.version = self.pattern_version = 0  # the same on all ranks
         self._pattern = Pattern.of([], [])
+        self._random = np.zeros(0)
         self._slack: Array | float = _COMPLETE
 
     def update(self, call: Call, variable: Variable, terms: Array | float = 0.0) -> None:
@@ -93,7 +94,7 @@ class Partial:
         return bits
 
     def _factors(self) -> Array:
-        if len(getattr(self, "_random", ())) != len(self._base):
+        if len(self._random) != len(self._base):
             self._random = (1 + pseudorandom(np.arange(len(self._base)), 0)) / 2
         return np.copysign(self._random, self._base)
 

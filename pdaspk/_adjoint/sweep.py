@@ -52,6 +52,7 @@ class Sweep:
     ) -> None:
         self._system, self._options = system, options = integrator.system, integrator.options
         self._tape, self._objective, self._integrals, self._sizes = tape, objective, integrals, sizes
+        self._span = options.end - options.start
         self._linearized = Linearized(system, sizes, scales)
         self._solver = TransposedSolver(system, self._linearized, options.linear, integrator.linear.is_direct)
         self._replay = Replay(system, options, integrator.linear, tape)
@@ -114,14 +115,14 @@ class Sweep:
 
     def _step_back(self, segment: Segment, attempt: Attempt, y: Array, yp: Array) -> None:
         rows, sums, planned, order = self._rows, self._sums, attempt.coefficients, attempt.order
-        point = self._linearize(attempt.t, y, yp, planned.cj, attempt.h)
+        point = self._linearize(segment, attempt.t, y, yp, planned.cj, attempt.h)
         for j in range(1, order + 2):
             rows[j] += rows[j - 1]
             sums[j] += sums[j - 1]
         weight, right_side = sums[order + 1] / planned.cj, rows[order + 1]
         by_y = by_yp = np.zeros(1)
         if self._integrals is not None:
-            by_y, by_yp = self._objective.of_integrand(attempt.t, y, yp, planned.cj, weight)
+            by_y, by_yp = self._objective.of_integrand(point, self._span, weight)
             right_side += by_y + planned.cj * by_yp
         multipliers = self._solver.solve(point, right_side, _STRICT_SHARE if segment.multipliers else _SHARE)
         self._linearized.pull(multipliers)
@@ -141,7 +142,7 @@ class Sweep:
         This is the transpose of the rounds in `_sensitivity/start.py`.
         """
         linearized, system = self._linearized, self._system
-        point = self._linearize(segment.t, segment.y, segment.yp, 1 / segment.h, segment.h)
+        point = self._linearize(segment, segment.t, segment.y, segment.yp, 1 / segment.h, segment.h)
         if segment.is_steady:
             linearized.pull(self._solver.solve(replace(point, cj=0.0), adjoint, _START_SHARE))
             return 0 * adjoint
@@ -175,10 +176,12 @@ class Sweep:
                 "adjoint cannot give its derivative. Leave that time out, or use forward sensitivities"
             )
 
-    def _linearize(self, t: float, y: Array, yp: Array, cj: float, h: float) -> Linearization:
+    def _linearize(
+        self, segment: Segment, t: float, y: Array, yp: Array, cj: float, h: float
+    ) -> Linearization:
         self._sizes.gauge(y)
         with self._system.clock.phase("jacobian"):
-            self._linearized.move_to(t, y, yp, cj)
+            self._linearized.move_to(t, y, yp, cj, None if segment.is_linear else self._span)
         weights = self._options.tolerances.weights(y, np.empty_like(y))
         return Linearization(t, y, yp, cj, weights, weights, h)
 

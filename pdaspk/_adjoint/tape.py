@@ -34,6 +34,7 @@ class Segment:
     yp: Array
     h: float
     is_steady: bool
+    is_linear: bool  # F is linear in y'
     multipliers: Multipliers | None
     times: tuple[float, float]  # between which the user's code is called
     passage: Passage | None  # the event that it follows
@@ -59,7 +60,16 @@ class Tape(Follower):
         times = self._system.user_time(-math.inf), self._system.user_time(math.inf)
         values = at.t, at.y.copy(), at.yp.copy()
         self.segments.append(
-            Segment(first, *values, h, start.is_steady, start.multipliers, times, self.passage)
+            Segment(
+                first,
+                *values,
+                h,
+                start.is_steady,
+                start.mass.is_linear,
+                start.multipliers,
+                times,
+                self.passage,
+            )
         )
         self.passage = None
 

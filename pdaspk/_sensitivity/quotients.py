@@ -48,6 +48,15 @@ class Sizes:
         sizes += self._least
         return sizes
 
+    def of_slopes(self, y: Array, yp: Array, cj: float, span: float | None) -> Array:
+        """Collective. Those of y' in a step with this `cj`.
+
+        A function that may bend in y' needs smaller ones after a short step. Give it the `span` of the run.
+        """
+        if span is not None:
+            cj = min(abs(cj), max(*self.largest_shares(y, [yp]), 1 / abs(span or 1.0)))
+        return np.abs(yp) + abs(cj) * self.of(y)
+
     def largest_shares(self, y: Array, vectors: Sequence[Array]) -> list[float]:
         """Collective. For each vector, the most that an entry is of its unknown's size."""
         with np.errstate(all="ignore"):

@@ -5,6 +5,7 @@ The equations are linear, and are solved with the matrix of a very short step, a
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -132,9 +133,16 @@ class LinearStart:
         self._iterate(s, defect, apply)
 
     def _defect(self, s: Array, sp: Array, change: Change) -> Array:
-        at, cj = self._at, self._equations.point.cj or 1.0
-        size = max(self._sizes.largest_shares(at.y, [s, sp / cj]))
-        return self._quotients.along(self._quotients.residual(at.t), at.y, at.yp, Move(s, sp, change, size))
+        """An impulse makes s' and the multipliers so large that one difference would lose the rest in rounding."""
+        at, still, cj = self._at, np.zeros_like(s), self._equations.point.cj or 1.0
+        along = partial(self._quotients.along, self._quotients.residual(at.t), at.y, at.yp)
+        differential, algebraic = s * ~self._is_algebraic, s * self._is_algebraic
+        size, *others = self._sizes.largest_shares(at.y, [differential, algebraic, sp / cj])
+        if isinstance(self._equations, HeldSystem):
+            return along(Move(s, sp, change, max(size, *others)))
+        return along(Move(differential, still, change, size)) + along(
+            Move(algebraic, sp, None, max(1.0, *others))
+        )
 
     def _iterate(self, s: Array, defect: Callable[[], Array], apply: Callable[[Array], Array]) -> None:
         """`apply` returns the part of an update that tells how far there is to go."""

@@ -8,6 +8,7 @@ from support.models import SIZE, own_part
 
 import pdaspk
 from pdaspk import Event, Field, Grid, Partition, Problem
+from pdaspk.errors import SolverError
 from pdaspk.preconditioners import Split
 
 slow = pytest.mark.slow
@@ -190,4 +191,8 @@ def test_a_residual_with_a_global_sum(comm):
     )  # fmt: skip
     exact, objective = -np.arange(SIZE).sum() * np.exp(-2), {"final": lambda t, y, p: y}
     assert forward(problem, (0, 1), **objective) == pytest.approx(exact, rel=1e-4)
-    assert adjoint(problem, (0, 1), **objective) == pytest.approx(exact, rel=1e-4)
+    if comm.size <= 2:  # One rank owns everything.
+        assert adjoint(problem, (0, 1), **objective) == pytest.approx(exact, rel=1e-4)
+    else:
+        with pytest.raises(SolverError, match="communicates between ranks"):
+            adjoint(problem, (0, 1), **objective)

@@ -59,6 +59,11 @@ TRAPS = {
     ),
     "a tiny parameter": (lambda t, y, yp, p: yp + 1e14 * p * y, [1], [1e-14], {"final": first}, [-1e14 / e]),
     "a mass that varies": (lambda t, y, yp, p: p * y * yp - 1, [1], [2], {"final": first}, [-sqrt(2) / 8]),
+    "a bend in the slope": (lambda t, y, yp, p: np.exp(yp) - p * y, [1], [1], {"final": first}, [e - 1]),
+    "a singular mass matrix": (
+        lambda t, y, yp, p: [yp.sum() + y.sum(), yp.sum() + y.sum() + y[1] - p[0] * y[0]], lambda p: [p[1], 1], [1, 1],
+        {"t_eval": [0, 1], "misfit": lambda i, y, p: y[0]}, [-(1 + 1 / e) / 2, (1 + 1 / e) / 2],
+    ),
     "an integral of the slope": (decay, [1], [1], {"integrand": lambda t, y, yp, p: yp**2}, [(1 + e**-2) / 2]),
     "many data": (
         decay, [1], [1], {"t_eval": TIMES, "misfit": lambda i, y, p: y**2 / 2}, [-TIMES @ np.exp(-2 * TIMES)],

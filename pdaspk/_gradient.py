@@ -105,7 +105,8 @@ def gradient(
     collective.require_same(
         **{"the parts of the objective": list(functions), "whether memory is given": memory is None}
     )
-    with _RecordingSolver(functions, memory, problem, t_span, **options) as solver:
+    solver = _RecordingSolver(functions, memory, problem, t_span, **options)
+    with solver:
         return solver.differentiate()
 
 

@@ -91,10 +91,10 @@ class Replay:
                 return False, math.inf
             sets_up, is_solved = False, linear.solve(point, point.residual, self._update, 1.0)
             system.stats.newton += 1
-            *sums, failures = system.collective.total(
+            squares, peaks, failures = system.collective.total(
                 *block.correct(self._update, True, Norms()), flags=(not is_solved,)
             )
-            size = step_norm(*sums, system.space.size, system.rules.largest_peak)
+            size = step_norm(squares, peaks, system.space.size, system.rules.largest_peak)
             if failures or not size < math.inf:
                 return False, math.inf
             progress = judge_update(iteration, size, negligible)

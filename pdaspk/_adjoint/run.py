@@ -108,7 +108,9 @@ class GradientRun:
         system, probe, terms, t = self._system, self._probe, self._objective.terms, integrator.state.t
         assert result.dy_dp is not None
         end, still = integrator.followed(t), np.zeros(system.space.n)
-        places = [("misfit", out.number, out.y, result.dy_dp[out.number].ravel()) for out in outputs]
+        places: list[tuple[str, float, Array, Array]] = [
+            ("misfit", out.number, out.y, result.dy_dp[out.number].ravel()) for out in outputs
+        ]
         if "final" in terms:
             places.append(("final", t, integrator.history.last.at(t)[0], end["dy_dp"][0]))
         values, slopes = [], []

@@ -149,7 +149,7 @@ class Sweep:
         if segment.multipliers is not None:
             adjoint = adjoint * ~segment.multipliers.mask
         scales = 1 / point.weights
-        kept, last, size = 0 * adjoint, math.inf, system.norm(adjoint, scales)
+        kept, last, size = np.zeros_like(adjoint), math.inf, system.norm(adjoint, scales)
         for _ in range(_ROUNDS):
             multipliers = self._solver.solve(point, adjoint - kept, _START_SHARE)
             change = point.cj * linearized.mass_times(multipliers)

@@ -91,7 +91,8 @@ class TransposedSolver:
     def _iterate(self, point: Linearization, right_side: Array, share: float, cycles: int) -> Array | None:
         """The generalised conjugate residual method (Eisenstat, Elman and Schultz, 1983). It equals flexible GMRES."""
         total, weights = self._system.collective.total, point.weights
-        solution, residual, self._iterations = np.zeros_like(right_side), right_side * weights, 0
+        solution, self._iterations = np.zeros_like(right_side), 0
+        residual: Array = right_side * weights
         largest = self._system.collective.largest(float(np.abs(residual).max(initial=0.0)))
         if not 0 < largest < math.inf:
             return solution if largest == 0 else None
@@ -101,7 +102,7 @@ class TransposedSolver:
             pairs: list[tuple[Array, Array]] = []  # directions, and their images, which are orthonormal
             for _ in range(_CYCLE_LENGTH):
                 direction = self._approximate(residual / weights)
-                image = self._linearized.whole_times(point.cj, direction) * weights
+                image: Array = self._linearized.whole_times(point.cj, direction) * weights
                 overlaps = total(*(image @ earlier for _, earlier in pairs)) if pairs else []
                 for overlap, (earlier_direction, earlier) in zip(overlaps, pairs, strict=True):
                     direction -= overlap * earlier_direction

@@ -33,7 +33,7 @@ class Problem:
 
     y0: Array
     parameters: Any = None
-    parameter_scales: Array | None = None
+    parameter_scales: Any = None
     _parameter_space: Space | None = None
     _y0_of: Callable[[Array], Any] | None = None
 

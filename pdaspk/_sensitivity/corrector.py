@@ -109,7 +109,7 @@ class Corrector:
             sensitivity.aim(size)
         if is_noise_due:
             self._measure_noise(point, tested)
-        widening = state.allowance and np.where(state.allowance.multipliers.mask, point.weights, 0.0)
+        widening = None if state.allowance is None else state.allowance.multipliers.mask * point.weights
         for sensitivity in self._sensitivities:
             sensitivity.block.weights += (
                 sensitivity.floor if widening is None else sensitivity.floor + widening

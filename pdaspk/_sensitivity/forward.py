@@ -64,7 +64,9 @@ class Sensitivities(Follower):
                 f"sensitivity {number}", space.n, space.size, options.start, options.limits.max_order
             )
             self.each.append(
-                Sensitivity(direction, block, integrals and integrals.new_block(f"integrals {number}"))
+                Sensitivity(
+                    direction, block, integrals.new_block(f"integrals {number}") if integrals else None
+                )
             )
         self.blocks = [block for one in self.each for block in (one.block, one.integrals) if block]
         self.sizes, self.quotients = Sizes(system, options.tolerances), Quotients(system)

@@ -23,6 +23,7 @@ from . import internals
 # Their versions stand for all that is in them.
 _LIBRARIES = {"numba", "llvmlite", "numpy", "builtins", "math", "cmath", "operator", "_operator", "random"}
 _PLAIN = (type(None), type(Ellipsis), bool, int, float, complex, str, bytes, range, slice)
+_MOST_BYTES = 10**6  # Cited: Numba copies no larger array into the code.
 # A helper keeps the values that it was compiled with, and hands them on to every later caller.
 _frozen: WeakKeyDictionary[FunctionType, list[str | None]] = WeakKeyDictionary()
 
@@ -49,15 +50,23 @@ def note_compiled(function: FunctionType) -> str | None:
     return present
 
 
+def digests_of_values(function: FunctionType) -> dict[str, str | None]:
+    """For each name that it reads. Empty if that cannot be told."""
+    try:
+        return {name: _own_digest(value) for name, value in values_read(function)}
+    except Exception:
+        return {}
+
+
 def is_from_library(value: Any) -> bool:
     name = value.__name__ if isinstance(value, ModuleType) else getattr(value, "__module__", None)
     return str(name).partition(".")[0] in _LIBRARIES
 
 
-def _own_digest(function: FunctionType) -> str | None:
+def _own_digest(value: Any) -> str | None:
     walk = _Walk()
     try:
-        walk.add(function)
+        walk.add(value)
     except Exception:
         return None
     return walk.hash.hexdigest()
@@ -83,6 +92,8 @@ class _Walk:
         elif isinstance(value, dict):
             self._write("dict", "", list(value.items()))
         elif isinstance(value, np.ndarray | np.generic) and not value.dtype.hasobject:
+            if value.nbytes > _MOST_BYTES or not value.flags.forc:
+                raise Unknown("an array that is used in place")
             layout = value.dtype, value.shape, value.strides, isinstance(value, np.ndarray)
             self._write("array", hashlib.sha256(value.tobytes()).hexdigest(), *layout)
         elif isinstance(value, np.dtype | GenericAlias) or kind.__module__ == "typing":

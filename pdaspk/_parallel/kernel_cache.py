@@ -8,6 +8,7 @@ import secrets
 import sys
 from collections.abc import Iterator
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import llvmlite
 import numba
@@ -15,18 +16,31 @@ import numpy as np
 from numba.core import event
 
 from . import internals, shelf
-from .digest import digest, is_from_library, note_compiled
+from .digest import digest, digests_of_values, is_from_library, note_compiled
 
 log = logging.getLogger("pdaspk.kernels")
 _FORMAT = 1  # Chosen: raise it if a file's meaning changes.
 _VERSIONS = _FORMAT, sys.version, numba.__version__, llvmlite.__version__, np.__version__
 uncached: dict[str, str] = {}  # The kernels that could not be kept, and why.
+_first_values: WeakKeyDictionary[Any, dict[str, str | None]] = WeakKeyDictionary()  # of the user's kernels
 
 
 def add_cache(dispatcher: Any) -> None:
     """It touches no file until the first call."""
     with _dispensable(dispatcher):
         internals.attach(dispatcher, _Cache(dispatcher))
+
+
+def warn_of_changed_values() -> None:
+    """A kernel goes on with the values of its first call, which in a loop over solves is seldom what was meant."""
+    for function, first in list(_first_values.items()):
+        present = digests_of_values(function)
+        if changed := [name for name in first if present.get(name, first[name]) != first[name]]:
+            del _first_values[function]
+            logging.getLogger("pdaspk").warning(
+                f"the kernel {function.__name__} still uses the old value of {', '.join(changed)}, which it was "
+                "compiled with. Pass what changes as an argument"
+            )
 
 
 class _Cache:
@@ -49,6 +63,9 @@ class _Cache:
             yield
 
     def load(self, signature: Any, context: Any) -> Any:
+        function = self._dispatcher.py_func
+        if not self._name.startswith("pdaspk.") and function not in _first_values:
+            _first_values[function] = digests_of_values(function)
         with _dispensable(self._dispatcher):
             target = internals.target(context)
             key = self._key(signature, target)
@@ -60,7 +77,7 @@ class _Cache:
             if packed is not None:
                 self._turns[-1].close()
                 if compiled := internals.unpack(packed, signature, context):
-                    note_compiled(self._dispatcher.py_func)
+                    note_compiled(function)
                     del self._missed[signature]
                     return compiled
         return None

@@ -15,6 +15,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from .kernel_cache import warn_of_changed_values
 from .leaving import begin_to_leave, is_done_within
 from .private import duplicate, private
 from .runtime import MPI, PETSc, is_agreed
@@ -29,6 +30,8 @@ class Resources:
 
     def __init__(self, comm: MPI.Comm) -> None:
         """Collective."""
+        if comm.rank == 0:  # Every solve begins here.
+            warn_of_changed_values()
         _close_abandoned(private(comm))
         self.comm = duplicate(comm)
         self._muster = _Muster(duplicate(comm)) if comm.size > 1 else None

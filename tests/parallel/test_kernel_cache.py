@@ -150,6 +150,15 @@ print(*(make(int(a))(4) for a in sys.argv[1:]))
     assert [run_job(None, "-c", script, *words).stdout for words in ("1", "2", "12")][-1] == "5 10\n"
 
 
+def test_a_solve_tells_once_of_a_value_that_has_changed_in_this_process(caplog):
+    module = model(SOURCES["attribute"], 2)
+    problem = pdaspk.Problem(lambda t, y, yp: yp + module.rate(y[0]), [1.0])
+    for value, count in ((2, 0), (2, 0), (3, 1), (4, 1)):
+        module.settings.A = value
+        pdaspk.initialize(problem)
+        assert caplog.text.count("rate still uses the old value of settings.A") == count
+
+
 def test_a_damaged_file_is_replaced(folder):
     outcome(SOURCES["literal"], 2)
     [two] = files(folder)

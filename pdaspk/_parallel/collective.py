@@ -17,6 +17,7 @@ import numpy as np
 
 from .._control.rules import Norms
 from ..errors import CallbackError, PreconditionerError
+from .large import broadcast_large
 from .private import private
 from .runtime import MPI, mark_agreed
 
@@ -173,7 +174,7 @@ class Collective:
 
     def broadcast(self, value: T, root: int = 0) -> T:
         """Collective."""
-        return value if self.size == 1 else self.comm.bcast(value, root=root)
+        return value if self.size == 1 else broadcast_large(self.comm, value, root)
 
     def common(self, value: T) -> T:
         """Collective. Rank 0's `value` if the data are replicated, since a refused call may have spoilt another's."""

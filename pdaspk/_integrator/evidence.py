@@ -95,12 +95,12 @@ class Evidence:
         """The old matrix is probed first: steps have relied on it, and a new one would suit any branch."""
         if jacobian_suspect or (self.fit and self.fit >= Fit.DRIFTED):
             self._look_for_noise(point)
-        if self.fit is None and (cause := self._probe_old_matrix(point)):
+        if cause := self._probe_old_matrix(point):
             return cause
         is_kept = self.fit is Fit.CLOSE and not jacobian_suspect and self._linear.refactor(point)
         cause = None if is_kept else self._linear.setup(point, jacobian_suspect)
         self._setup_step = self._system.stats.steps
-        self._probe.note_setup(None if cause else point, jacobian_suspect)
+        self._probe.note_setup(None if cause else point, jacobian_suspect or self.fit is Fit.HIDING)
         return cause
 
     def judge(self, point: Linearization, final: Linearization, is_fresh: bool) -> Fit:
@@ -122,11 +122,12 @@ class Evidence:
         return self._trust < _LONGEST_INTERVAL or self._system.has_kinks
 
     def _probe_old_matrix(self, point: Linearization) -> Cause | None:
-        self.fit = self._examine(point)
+        """Even if it was probed where Newton's method ended, since the predictor may lie on another branch."""
+        self.fit = max(self._examine(point), self.fit or Fit.CLOSE)
         # No step that stands has used it. It may have been made for one that was then retracted.
         is_unproven = self._setup_step >= self._system.stats.steps and self.is_confirmed()
-        if self.fit >= Fit.REVERSED and is_unproven and self._is_reversed_at_anchor(point):
-            self.fit = Fit.DRIFTED
+        if self.fit >= Fit.REVERSED and is_unproven and self._renew_at_anchor(point):
+            self.fit = max(self._examine(point), Fit.DRIFTED)
         if self.fit >= Fit.REVERSED:
             return Cause.OTHER_BRANCH if self.fit is Fit.REVERSED else Cause.BRANCHES_MEET
         if self.fit <= Fit.GOOD and not self._has_bends():
@@ -144,12 +145,15 @@ class Evidence:
             else fit
         )
 
-    def _is_reversed_at_anchor(self, attempt: Linearization) -> bool:
-        """Then the fault is the matrix's. One that was made for a wild guess can be wrong in every way."""
+    def _renew_at_anchor(self, attempt: Linearization) -> bool:
+        """Unless the matrix fits there. One that was made for a wild guess tells nothing of the branch."""
         step = self._anchor.steps[0]
         y, yp = step.at(step.t)
         point = replace(attempt, t=step.t, y=y, yp=yp, residual=np.empty_like(y))
-        return differences_at(self._system, point).evaluate() and self._probe.examine(point) >= Fit.REVERSED
+        if not differences_at(self._system, point).evaluate() or self._probe.examine(point) < Fit.HIDING:
+            return False
+        self._probe.note_setup(None if self._linear.setup(point, True) else point, True)
+        return True
 
     def _look_for_noise(self, point: Linearization) -> None:
         """Ever more rarely. Once found, it is allowed for."""

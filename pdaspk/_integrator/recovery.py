@@ -23,6 +23,7 @@ from .._model.tolerances import Tolerances
 from ..errors import HighIndexError, InitializationError
 from .blocks import StateBlock
 from .kinks import kink_errors
+from .stalls import bends_sharply
 
 # Tuned on the tanks of tests/answers. Kinks are sought after this many failures, and again with each half as many more.
 # A step at order 1 counts as this share of a failure. A tolerance is raised by the last factor at least.
@@ -120,9 +121,10 @@ class Recovery:
         return tolerances
 
     def consistent_state(self, cause: Cause, initializer: MakeInitializer) -> tuple[Array, Array] | None:
-        """The last step's y and y' made consistent, if they were a little off, which no shorter step cures.
+        """The last step's y and y' made consistent, if the tolerances are wider than some bend, which no step cures.
 
-        The tolerances are then wider than some bend that Newton's method cannot round. The next start has narrower.
+        Either that step is a little off, or the bend itself shows: then the errors of earlier steps have thrown each
+        predictor far up it. The next start has narrower tolerances.
         """
         last, is_symptom = (
             self._block.last_accepted(),
@@ -138,7 +140,8 @@ class Recovery:
         except (InitializationError, HighIndexError):
             return None
         moved = self._system.collective.largest(float(np.abs((y - last.y) / last.weights).max(initial=0.0)))
-        if not _A_LITTLE_OFF[0] < moved < _A_LITTLE_OFF[1]:
+        least, most = _A_LITTLE_OFF
+        if not (moved < most and (moved > least or bends_sharply(self._system, last))):
             return None
         self._tightenings += 1
         self._tolerances = copy.copy(self._tolerances)

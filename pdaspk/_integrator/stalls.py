@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from enum import Enum, auto
+from itertools import product
 
 import numpy as np
 
@@ -20,6 +21,7 @@ _HOLDING_SHARE, _DIRECTIONS = 0.5, 6
 _HALVINGS, _MOST_HALVINGS, _ROUNDS = 10, 40, 3
 # Chosen: two updates are alike with this cosine, and this ratio of sizes.
 _PARALLEL, _UNDIMINISHED = 0.99, 0.25
+_SHARP = 20.0  # Derived: over twice the distance, no power up to the fourth changes this many times as much.
 
 
 class Stall(Enum):
@@ -42,6 +44,20 @@ def equations_hold(system: System, point: Linearization) -> bool:
             if not at.collective.any(is_open.any()):
                 return True
     return False
+
+
+def bends_sharply(system: System, point: Linearization) -> bool:
+    """Whether an equation grows as an exponential does, many times over within a tolerance of `point`."""
+    at = differences_at(system, point)
+    with system.forgiving():
+        if not at.evaluate():
+            return False
+        is_sharp = np.zeros(len(point.y), dtype=bool)
+        for seed, side in product(range(_DIRECTIONS), (1, -1)):
+            move = side * at.scatter.signed(seed) * point.weights
+            half, whole = np.abs(at.change(move / 2)), np.abs(at.change(move))
+            is_sharp |= (half > 0) & (whole > _SHARP * half)
+        return system.collective.any(is_sharp.any())
 
 
 def settle(

@@ -31,6 +31,15 @@ def test_none_is_wrong():
     assert table.count('"right"') > 30 and '"wrong"' not in table
 
 
+def test_a_repeated_step_does_not_set_up_on_the_other_branch():
+    """Newton's method had ended on the right branch of a titration, but its predictor lay beyond the vertex."""
+    from mpi4py import MPI
+    from solvers import ours
+
+    model = Model(300191)
+    assert model.excess(ours(model, 1e-3, 1e-5, MPI.COMM_SELF), 1e-3, 1e-5) <= 1
+
+
 def test_a_flow_does_not_drift_backwards_through_a_one_way_kink():
     """The preconditioner, made on the kink, hid the flow's equation even when it was new."""
     from mpi4py import MPI

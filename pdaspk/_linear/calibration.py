@@ -1,17 +1,23 @@
 """Make a new preconditioner's residual a fair measure of the error. Even a new one can be far too large in places."""
 
+import math
+
 import numpy as np
 
 from .._checks import Array
 from .._model.system import Linearization
-from .planting import LEAST_GAIN, Planter, Trial, keep_signs
+from .planting import LEAST_GAIN, Planter, Trial
 
 _MEASUREMENTS = 4  # Chosen: terms can cancel, so a low gain must come this often.
-# Tuned on tests/answers. By a solve with this many times the tolerance, a random error is recovered if the first share
-# remains, and an aimed one if the second does.
-_MARGIN, _CLEARED, _RECOVERED = 30.0, 0.05, 0.5
-# If not, the tolerance is cut by this factor, down to this. If so, cj may fall by this factor untested.
-_TIGHTER, _TIGHTEST, _SAFE_RANGE = 0.03, 1e-9, 10.0
+# Tuned on tests/answers and the gallery. Each round of solving a planted error away leaves the first share of its
+# residual, until the second share of the error is left. The solve for a change of the matrix leaves the third.
+_REDUCTION, _CLEARED, _CHANGE_LEFT = 0.1, 0.01, 0.03
+_LARGEST, _ROUNDS = 1e9, 12  # Chosen: an amplification that leaves some digits, and enough rounds to find it.
+# Chosen: up to this amplification, cj may fall by this factor untested.
+_MILD, _SAFE_RANGE = 10.0, 10.0
+_KEPT = (
+    0.03  # Chosen: an error can lack a direction by chance, so this share of the last amplification is kept.
+)
 
 
 class Calibration:
@@ -19,8 +25,8 @@ class Calibration:
 
     def __init__(self, planter: Planter) -> None:
         self._planter, self._linear, self._collective = planter, planter.linear, planter.system.collective
-        self._safe_cj = np.inf  # Down to this, the solves need no tighter tolerance.
-        self._last_tightening = 1.0  # A test can pass by chance, so this is undone only by degrees.
+        self._safe_cj = np.inf  # Down to this, the last amplification stands.
+        self._last = 1.0  # amplification
 
     def run(self, point: Linearization, jacobian_suspect: bool) -> Trial:
         """After a set-up. Returns a trial of the preconditioner as it then is."""
@@ -32,10 +38,23 @@ class Calibration:
             self._linear.magnify(factors)
             trial.found[:] *= factors
         if jacobian_suspect or abs(point.cj) < self._safe_cj:
-            self._last_tightening = tightening = self._tightening(point, trial, sizes)
-            self._linear.tighten(tightening)
-            self._safe_cj = abs(point.cj) / _SAFE_RANGE if tightening == 1 else np.inf
+            self._last = max(self._amplification(point, trial, sizes), _KEPT * self._last)
+            self._linear.allow_for(self._last)
+            self._safe_cj = abs(point.cj) / _SAFE_RANGE if self._last <= _MILD else np.inf
         return trial
+
+    def is_outdated(self, point: Linearization, then: Trial, now: Trial, least_gain: float) -> bool:
+        """Whether the matrix has shrunk, between two trials of one error, to this share of what the solves allow for.
+
+        A solve for the change in the response leads to a newly hidden direction, however little the error has of it.
+        """
+        system, solution = self._planter.system, np.empty(len(point.y))
+        change = system.norm(then.found - now.found, point.weights)
+        if not 0 < change < math.inf:
+            return False
+        if not self._linear.solve_partly(_CHANGE_LEFT, point, then.response - now.response, solution):
+            return True
+        return least_gain * system.norm(solution, point.weights) > self._linear.amplification * change
 
     def _magnification(self, point: Linearization, gains: Array) -> Array | None:
         """For single rows, such as those of a tiny equation when there is no preconditioner."""
@@ -47,25 +66,32 @@ class Calibration:
                 np.fmax(gains, np.abs(trial.found / trial.planted), out=gains)
         return np.where(gains > 0, np.maximum(LEAST_GAIN / gains, 1.0), 1.0)
 
-    def _tightening(self, point: Linearization, trial: Trial, sizes: Array) -> float:
-        """For other directions: the factor on the tolerance with which a solve recovers a planted error."""
-        linear, found = self._linear, np.empty_like(sizes)
-        scale = 1 / self._planter.system.norm(sizes, point.weights)  # to about a tolerance
-        tightening, is_aimed = min(self._last_tightening / _TIGHTER, 1.0), False
-        linear.tighten(1.0)
-        while tightening > _TIGHTEST:
-            if not self._collective.all(
-                linear.solve(point, scale * trial.response, found, _MARGIN * tightening)
+    def _amplification(self, point: Linearization, trial: Trial, sizes: Array) -> float:
+        """For other directions: the largest ratio of an error to its preconditioned residual, as it is solved away.
+
+        Each round plants what the last has left, so a hidden direction comes to rule it. The round that recovers
+        that direction must have seen it, so the estimate is at least about _REDUCTION of the truth.
+        """
+        system, weights, solution = self._planter.system, point.weights, np.empty_like(sizes)
+        largest, left, peak = 1.0, 1.0, self._peak(trial.planted / sizes)
+        lone = (
+            system.norm(sizes, weights) / system.rules.largest_peak
+        )  # what the error test makes of one entry
+        for _ in range(_ROUNDS):
+            if not 0 < (residual := system.norm(trial.found, weights)) < math.inf:
+                break
+            largest = max(largest, max(system.norm(trial.planted, weights), peak * lone) / residual)
+            if largest > _LARGEST or not self._linear.solve_partly(
+                _REDUCTION, point, trial.response, solution
             ):
                 break
-            missed = (trial.planted - found / scale) / sizes
-            left = self._collective.largest(float(np.abs(missed).max(initial=0.0)))
-            if not left > (_RECOVERED if is_aimed else _CLEARED):
+            missed = trial.planted - solution
+            share = self._peak(missed / sizes)
+            left, peak = left * share / peak, 1.0
+            if not _CLEARED < left < math.inf:
                 break
-            if is_aimed:
-                tightening *= _TIGHTER
-            else:  # What was missed holds more of a hidden direction than a random error does.
-                planted = missed / left * sizes
-                keep_signs(point.y, planted)
-                trial, is_aimed = self._planter.plant(point, planted), True
-        return tightening
+            trial = self._planter.plant(point, missed / share)
+        return min(largest, _LARGEST)
+
+    def _peak(self, values: Array) -> float:
+        return self._collective.largest(float(np.abs(values).max(initial=0.0)))

@@ -39,6 +39,11 @@ class LinearSolver(ABC):
     jacobian: Jacobian | None = None  # where A is stored, if anywhere
     ksp: PETSc.KSP | None = None
 
+    @property
+    def amplification(self) -> float:
+        """The most by which an error is thought to exceed its preconditioned residual, at the set-up's cj."""
+        return 1.0
+
     @abstractmethod
     def setup(self, point: Linearization, jacobian_suspect: bool = False) -> Cause | None:
         """Factorise A or build its preconditioner. A failure's cause is the same on all ranks.
@@ -72,8 +77,12 @@ class LinearSolver(ABC):
     def magnify(self, factors: Array) -> None:  # noqa: B027
         """Until the next set-up, multiply what the preconditioner gives by these. Factors need none."""
 
-    def tighten(self, factor: float) -> None:  # noqa: B027
-        """Until the next call, multiply an iterative solve's tolerance by this."""
+    def allow_for(self, amplification: float) -> None:  # noqa: B027
+        """Until the next call, an iterative solve takes the `amplification` to be at least this."""
+
+    def solve_partly(self, share: float, point: Linearization, right_side: Array, solution: Array) -> bool:
+        """Leave this `share` of the preconditioned residual at most. Later solves are as if this had not been."""
+        return self.solve_closely(share, point, right_side, solution)
 
     def solve_to(self, accuracy: float, point: Linearization, right_side: Array, solution: Array) -> bool:
         """Solve by a Krylov method, to `accuracy` in the weighted norm. True if that worked on all ranks."""

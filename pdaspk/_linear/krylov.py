@@ -65,8 +65,9 @@ class KrylovSolver(LinearSolver):
     PETSc's KSP takes over from our GMRES once the user has given it an option, a setting or a monitor.
 
     The test is on the preconditioned residual, which measures the error only if P is about the size of A. A P that
-    is far larger would pass anything. So after each set-up one solve measures by how much the solution outgrows
-    the preconditioned right side, and the tolerance is divided by that.
+    is far larger would pass anything. So the tolerance is divided by the `amplification`, of which there are two
+    estimates, both from below. After each set-up one solve measures by how much the solution outgrows the
+    preconditioned right side, and `Calibration` seeks the directions that such a right side lacks.
     """
 
     is_direct = False
@@ -77,8 +78,8 @@ class KrylovSolver(LinearSolver):
         self.tolerance = options.tolerance or system.rules.krylov_tolerance
         system.resources.on_close(hold_one_thread())
         self._operator = ScaledOperator(system, preconditioner)
-        self._amplification, self._solves_until_measurement = 1.0, 0
-        self._setup_cj, self._reach, self._tightening = 0.0, 1.0, 1.0
+        self._measured, self._calibrated, self._solves_until_measurement = 1.0, 1.0, 0
+        self._setup_cj, self._reach = 0.0, 1.0
         self._staleness = Staleness(preconditioner.setup_cost)
         wanted = options.basis or max(system.rules.krylov_basis, options.orthogonalize or 0)
         basis = min(wanted, system.space.size)
@@ -90,6 +91,10 @@ class KrylovSolver(LinearSolver):
             self._method = OneReductionGmres(system, self._operator, basis, most)
         self._describe()
         self.has_setup, self.jacobian = preconditioner.has_setup, preconditioner.jacobian
+
+    @property
+    def amplification(self) -> float:
+        return max(self._measured, self._calibrated)
 
     def setup(self, point: Linearization, jacobian_suspect: bool = False) -> Cause | None:
         self._solves_until_measurement, self._setup_cj = 0, point.cj
@@ -108,14 +113,14 @@ class KrylovSolver(LinearSolver):
         operator.begin(point, self._reach)
         is_watched = system.rules.watch_preconditioner
         self._load(right_side, solution)
-        goal, before = tolerance * self._tightening * self.tolerance * NEWTON_TOLERANCE, system.stats.linear
+        goal, before, shrinkage = tolerance * self.tolerance * NEWTON_TOLERANCE, system.stats.linear, 1.0
         if self.has_setup and is_watched and abs(point.cj) < abs(self._setup_cj):  # P is of a larger A.
-            goal *= max(point.cj / self._setup_cj, system.rules.krylov_stale_ratio)
+            shrinkage = max(point.cj / self._setup_cj, system.rules.krylov_stale_ratio)
         if self._solves_until_measurement > 0 or not is_watched:
             self._solves_until_measurement -= 1
-            converged = self._iterate(goal / self._amplification)
+            converged = self._iterate(goal * shrinkage / self.amplification)
         else:
-            converged = self._measure_and_iterate(goal, right_side)
+            converged = self._measure_and_iterate(goal * shrinkage, shrinkage, right_side)
         self._staleness.record(system.stats.linear - before)
         self.is_stale = is_watched and self.has_setup and self._staleness.is_stale
         if converged:
@@ -129,16 +134,23 @@ class KrylovSolver(LinearSolver):
     def approximate(self, point: Linearization, right_side: Array, solution: Array) -> None:
         self._operator.apply(point, right_side, solution)
 
-    def tighten(self, factor: float) -> None:
-        self._tightening, self._solves_until_measurement = factor, 0
-        self._staleness.reset()
+    def allow_for(self, amplification: float) -> None:
+        self._calibrated = amplification
+
+    def solve_partly(self, share: float, point: Linearization, right_side: Array, solution: Array) -> bool:
+        with self._system.clock.phase("linear"):
+            self._operator.begin(point, self._reach)
+            self._load(right_side, solution)
+            if converged := self._iterate(share * self._method.right_side_norm()):
+                self._method.unload(solution)
+            self._operator.end()
+        return converged
 
     def magnify(self, factors: Array) -> None:
         self._operator.magnify(factors)
 
     def reset(self) -> None:
-        self._amplification, self._solves_until_measurement = 1.0, 0
-        self._tightening = 1.0
+        self._measured, self._calibrated, self._solves_until_measurement = 1.0, 1.0, 0
         self._preconditioner.reset()
 
     def _describe(self) -> None:
@@ -146,7 +158,7 @@ class KrylovSolver(LinearSolver):
         self.description = f"Krylov: {self._petsc.name} with {self._preconditioner.description}"
         self.may_exceed = self._preconditioner.may_exceed
         if not self.may_exceed:  # No calibration would undo that of an earlier method.
-            self._tightening = 1.0
+            self._calibrated = 1.0
 
     def _usual_reach(self, point: Linearization) -> float:
         """A difference over a whole tolerance, as in DASPK, may go round a bend. It is as short as rounding allows."""
@@ -166,7 +178,8 @@ class KrylovSolver(LinearSolver):
             self._method = self._petsc
         self._petsc.load(right_side)
 
-    def _measure_and_iterate(self, goal: float, right_side: Array) -> bool:
+    def _measure_and_iterate(self, goal: float, shrinkage: float, right_side: Array) -> bool:
+        """`goal` allows for the `shrinkage` of A since the set-up, so that is taken out of what is measured."""
         size = self._method.right_side_norm()
         if size == 0 and self._system.collective.any(right_side.any()):
             return False  # The preconditioner has lost the residual.
@@ -174,15 +187,15 @@ class KrylovSolver(LinearSolver):
             return self._iterate(goal)
         reach = max(self._reach, _SHORTEST_DIFFERENCE * size)
         self._operator.lengthen(reach)
-        converged = self._iterate(min(goal / self._amplification, _MEASURING_REDUCTION * size))
+        converged = self._iterate(min(goal / self.amplification, _MEASURING_REDUCTION * size))
         reached = self._method.reached
-        if not converged and not reached <= min(goal, _LEAST_REDUCTION * size):
+        if not converged and not reached <= min(goal / self._calibrated, _LEAST_REDUCTION * size):
             return False
         solved = size * math.sqrt(1 - (reached / size) ** 2)
-        self._amplification = max(1.0, self._method.solution_norm() / solved)
+        self._measured = max(1.0, shrinkage * self._method.solution_norm() / solved)
         self._solves_until_measurement = _SOLVES_BETWEEN_MEASUREMENTS if reach == self._reach else 0
         # The measurement is rough, so a near miss is not worth another solve.
-        return reached * self._amplification <= 2 * goal or self._iterate(goal / self._amplification)
+        return reached * self.amplification <= 2 * goal or self._iterate(goal / self.amplification)
 
     def _iterate(self, goal: float) -> bool:
         method = self._method

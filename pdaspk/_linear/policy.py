@@ -88,8 +88,15 @@ class AutomaticSolver(LinearSolver):
         self._ledger.spend(self._system.stats.steps, self._price.factor)
         return True
 
-    def tighten(self, factor: float) -> None:
-        self._chosen.tighten(factor)
+    @property
+    def amplification(self) -> float:
+        return self._chosen.amplification
+
+    def allow_for(self, amplification: float) -> None:
+        self._chosen.allow_for(amplification)
+
+    def solve_partly(self, share: float, point: Linearization, right_side: Array, solution: Array) -> bool:
+        return self._chosen.solve_partly(share, point, right_side, solution)
 
     def magnify(self, factors: Array) -> None:
         self._chosen.magnify(factors)

@@ -76,15 +76,22 @@ class Probe:
         limits = _KRYLOV if self._baseline else _DIRECT
         sizes, missed = self._planter.sizes(point), np.empty(len(point.y))
         with self._system.forgiving(ends_in_reduction=True):
-            left = self._first_trial(at, sizes, missed)
-            if left <= limits.cleared:
-                return Fit.CLOSE
-            return self._follow_up(point, at, sizes, missed, left, limits)
+            then = self._baseline[1] if self._baseline else self._telling_trial(at, sizes)
+            now = self._planter.plant(at, then.planted)
+            left = self._first_shortfall(then, now, sizes, missed)
+            fit = (
+                Fit.CLOSE
+                if left <= limits.cleared
+                else self._follow_up(point, at, sizes, missed, left, limits)
+            )
+            # A poor preconditioner mixes the unknowns, so that their own gains can lose a hidden direction.
+            is_in_doubt = self._baseline and self._linear.may_exceed and fit < Fit.HIDING
+            if is_in_doubt and left * self._linear.amplification > limits.cleared:
+                return Fit.HIDING if self._calibration.is_outdated(at, then, now, limits.hiding) else fit
+            return fit
 
-    def _first_trial(self, at: Linearization, sizes: Array, missed: Array) -> float:
+    def _first_shortfall(self, then: Trial, now: Trial, sizes: Array, missed: Array) -> float:
         """Fill `missed`, and return its largest share of the `sizes`."""
-        then = self._baseline[1] if self._baseline else self._telling_trial(at, sizes)
-        now = self._planter.plant(at, then.planted)
         left = first_shortfall(*then, now.response, now.found, sizes, missed)
         if self._watched is not None:  # Near a vertex their own slope is too small to show among the others.
             np.copyto(missed, sizes, where=self._watched)

@@ -1,5 +1,7 @@
 """A step stands only if its equations are solved, however stale the Jacobian or the preconditioner."""
 
+from itertools import product
+
 import numpy as np
 import pytest
 from support.models import contents, stepped
@@ -94,9 +96,16 @@ def test_no_retracted_step_reaches_a_caller_an_event_or_a_file(tmp_path):
         assert len(file["steps"]) == result.stats.steps and file["steps"]["h"].sum() == pytest.approx(6)
 
 
-@each_linear
-@pytest.mark.parametrize("seed", range(12))
-def test_stiffness_that_vanishes_in_a_hidden_direction(seed, linear):
+@pytest.mark.parametrize(
+    ("seed", "name"),
+    [
+        *product(range(12), LINEAR),
+        # With these, the unknowns' own gains do not show the direction, or the planted error has little of it.
+        *product((18, 68, 103, 115, 322, 352), ["ilu"]),
+        (171, "jacobi"),
+    ],
+)
+def test_stiffness_that_vanishes_in_a_hidden_direction(seed, name):
     rng = np.random.default_rng(seed)
     rotation, rates, when = (
         np.linalg.qr(rng.normal(size=(4, 4)))[0],
@@ -111,7 +120,7 @@ def test_stiffness_that_vanishes_in_a_hidden_direction(seed, linear):
         rates[0] = 1e7 if t < when else 0.01
         return yp - exact(t + np.pi / 2) + rotation.T @ (rates * (rotation @ (y - exact(t))))
 
-    result = pdaspk.solve(pdaspk.Problem(residual, exact(0)), (0, 6), linear=linear)
+    result = pdaspk.solve(pdaspk.Problem(residual, exact(0)), (0, 6), linear=LINEAR[name])
     np.testing.assert_allclose(result.y[-1], exact(6), atol=1e-4)
 
 
@@ -122,9 +131,15 @@ def test_a_tiny_equation_is_solved_with_no_preconditioner(scale):
     assert result.y[-1] == pytest.approx([np.exp(-2), np.cos(6)], abs=2e-5)
 
 
-@each_linear
-@pytest.mark.parametrize("rtol", [1e-3, 1e-4, 1e-6])
-def test_a_rectifier_on_the_mains(rtol, linear):
+@pytest.mark.parametrize(
+    ("rtol", "name"),
+    [
+        *product([1e-3, 1e-4, 1e-6], LINEAR),
+        # With these, a matrix is made far up the exponential, or Newton's failures shrink the steps to nothing.
+        *product(1e-3 * (1 + np.array([6, 78, 182, 260]) / 100), ["direct"]),
+    ],
+)
+def test_a_rectifier_on_the_mains(rtol, name):
     """The value is from the diode's current in closed form, by Wright's omega function, and LSODA at 1e-10."""
 
     def residual(t, y, yp):
@@ -132,5 +147,5 @@ def test_a_rectifier_on_the_mains(rtol, linear):
             diode = 1e-9 * np.expm1((y[1] - y[0]) / 0.026)
         return [1e-3 * yp[0] + y[0] / 100 - diode, 325 * np.sin(100 * np.pi * t) - y[1] - diode]
 
-    result = pdaspk.solve(pdaspk.Problem(residual, [0.0, 0.0]), (0, 0.1), rtol=rtol, linear=linear)
+    result = pdaspk.solve(pdaspk.Problem(residual, [0.0, 0.0]), (0, 0.1), rtol=rtol, linear=LINEAR[name])
     assert result.y[-1, 0] == pytest.approx(269.9578, rel=20 * rtol)

@@ -8,13 +8,15 @@ from .._checks import Array
 from .._jacobian.assembly import PetscMatrix
 from .._jacobian.patterns import Pattern
 from .._model.system import System
+from .._parallel.large import gather_large
 from .._parallel.threads import one_thread
 from .interface import Factors
+from .options import unless_set
 from .pc import PetscSolver
 from .symbolic import Fill, suits_dissection
 
 # Cited: MUMPS's controls and error codes.
-_ORDERING, _EXTRA_WORKSPACE_PERCENT, _PIVOT_THRESHOLD = 7, 14, 1
+_EXTRA_WORKSPACE_PERCENT, _PIVOT_THRESHOLD = 14, 1
 _PORD, _QUASI_DENSE_MINIMUM_DEGREE = 4, 6
 _SINGULAR, _WORKSPACE_TOO_SMALL = (-6, -10), (-8, -9, -11, -14, -15, -17, -20)
 
@@ -24,7 +26,7 @@ _DENSE_SHARE = 0.1  # Chosen: factors with this share of all entries are those o
 
 def gather_pattern(system: System, rows: Pattern) -> Pattern | None:
     """Collective. The whole, on rank 0."""
-    pieces = system.collective.comm.gather((rows.counts(), rows.positions))
+    pieces = gather_large(system.collective.comm, (rows.counts(), rows.positions))
     return None if pieces is None else Pattern.of(*map(np.concatenate, zip(*pieces, strict=True)))
 
 
@@ -110,7 +112,9 @@ class MumpsFactors(PetscFactors):
         self._matrix.fill(values)
         for _ in range(_ATTEMPTS):
             pc = (self._solver or self._create_solver()).pc
-            pc.setUp()
+            # On one rank, PETSc up to 3.20 overwrites the ordering unless it comes as an option.
+            with unless_set(pc.getOptionsPrefix(), {"mat_mumps_icntl_7": str(self._ordering)}):
+                pc.setUp()
             factors = pc.getFactorMatrix()
             status = factors.getMumpsInfog(1)
             factors.destroy()  # Only our reference to it.
@@ -134,7 +138,6 @@ class MumpsFactors(PetscFactors):
         solver = super()._create_solver()
         solver.pc.setFactorSetUpSolverType()
         factors = solver.pc.getFactorMatrix()
-        factors.setMumpsIcntl(_ORDERING, self._ordering)
         factors.setMumpsIcntl(_EXTRA_WORKSPACE_PERCENT, self._extra_workspace)
         factors.setMumpsCntl(_PIVOT_THRESHOLD, self._pivot_threshold)
         factors.destroy()

@@ -174,7 +174,7 @@ def first_shortfall(
     return max(left, 1.0) if collapsed else left
 
 
-@lean_kernel
+@inlined
 def _stretch_collapsed(then: Array, now: Array, lowest: float, sizes: Array, missed: Array) -> int:
     """Where a response has collapsed, to a ratio above `lowest`, plant the full size. Returns the count."""
     count = 0

@@ -13,7 +13,7 @@ from pairing import header, row
 import pdaspk
 from pdaspk._control.coefficients import coefficients
 from pdaspk._integrator import kernels
-from pdaspk._linear.krylov_operator import _perturb
+from pdaspk._linear.krylov_basis import NONE_HELD, perturb
 
 SIZE = 20_000_000  # 160 MB a vector: far beyond the caches
 
@@ -51,7 +51,7 @@ def main() -> None:
         ),
         "History update": (lambda: kernels.advance(phi, 4, value, correction), 12),
         "Krylov perturbation": (
-            lambda: _perturb(update, 1.0, weights, y, yp, 1.0, None, starts, SIZE, local),
+            lambda: perturb(update, 1.0, weights, y, yp, 1.0, NONE_HELD, starts, SIZE, local),
             6,
         ),
     }

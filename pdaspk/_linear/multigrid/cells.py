@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..._checks import Array, Indices
+from ..._layout.grid import row_starts
 
 
 @dataclass(frozen=True)
@@ -50,9 +51,7 @@ class Box:
 
     @cached_property
     def row_starts(self) -> Indices:
-        return self.positions(
-            [*map(np.arange, self.lengths[:-1]), np.zeros(1 - self.is_empty, dtype=np.int64)]
-        )
+        return np.zeros(0, np.int64) if self.is_empty else row_starts(self.lengths, 1)
 
     def positions(self, places: list[Indices]) -> Indices:
         """Of all cells with these places along each axis, where the box's first cell has 0."""

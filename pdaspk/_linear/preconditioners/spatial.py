@@ -6,7 +6,7 @@ from ..._checks import Array, Indices
 from ..._jacobian.assembly import Assembly
 from ..._jacobian.patterns import Pattern, SparseRows
 from ..._model.system import Linearization, System
-from ..._parallel.jit import kernel
+from ..._parallel.jit import lean_kernel
 from .petsc import NamedPC
 
 
@@ -41,7 +41,7 @@ class Sweeps:
         """Nothing outlasts a set-up."""
 
 
-@kernel
+@lean_kernel
 def _sweep(
     indptr: Indices,
     columns: Indices,

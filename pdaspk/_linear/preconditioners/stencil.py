@@ -6,7 +6,7 @@ from ..._checks import Array, Indices
 from ..._jacobian.patterns import SparseRows
 from ..._jacobian.stencil import offsets_within
 from ..._layout.space import Space
-from ..._parallel.jit import kernel
+from ..._parallel.jit import lean_kernel
 from .blocks import Blocks
 
 
@@ -35,7 +35,7 @@ def read_jacobian(space: Space, rows: SparseRows, blocks: Blocks | None) -> tupl
     return links.reshape(dimensions, 2, fields, *box), sums.reshape(fields, *box)
 
 
-@kernel
+@lean_kernel
 def _sort_entries(
     indptr: Indices,
     positions: Indices,

@@ -29,7 +29,7 @@ def problem_name(text: str) -> str:
 def defaults(name: str) -> dict[str, Any]:
     """The problem's parameters, with their default values."""
     parameters = inspect.signature(_factory(name)).parameters
-    return {key: entry.default for key, entry in parameters.items() if key != "comm"}
+    return {key: entry.default for key, entry in parameters.items() if key not in ("comm", "has_parameters")}
 
 
 def build(name: str, parameters: dict[str, Any]) -> Any:

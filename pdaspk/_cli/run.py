@@ -43,6 +43,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="NAME",
         help=f"split, {', '.join(catalog.SPLIT_FORMS)}, band, none, direct, or a PETSc PC; by default the best",
     )
+    add("--sensitivities", action="store_true", help="find the derivatives by four parameters (foodweb)")
     add("--output", metavar="FILE", help="write the solution to this HDF5 file")
     add("--frames", type=positive_integer, metavar="N", help="write at the start and N evenly spaced times")
     add("--overwrite", action="store_true", help="replace the output file if it exists")
@@ -54,6 +55,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     """Collective. After an interruption the status tells a batch script to try again."""
     world, parameters = MPI.COMM_WORLD, given_parameters(arguments)
+    if arguments.sensitivities:
+        if arguments.problem != "foodweb":
+            raise ValueError(
+                f"--sensitivities applies only to foodweb: {arguments.problem} has no parameters"
+            )
+        parameters["has_parameters"] = True
     example = catalog.build(arguments.problem, parameters)
     start, end = example.t_span[0], example.t_span[1] if arguments.t_end is None else arguments.t_end
     if end < start:
@@ -62,6 +69,7 @@ def run(arguments: argparse.Namespace) -> int:
         )
     preconditioner = arguments.preconditioner or catalog.best_preconditioner(example)
     accuracy = {} if arguments.tol is None else {"rtol": arguments.tol, "atol": arguments.tol}
+    accuracy["sensitivities"] = arguments.sensitivities
     linear = catalog.linear_solver(example, preconditioner)
     options = {"linear": linear, **accuracy, **_files(arguments, start, end)}
     _warm_up(arguments.problem, parameters, preconditioner, accuracy)
@@ -141,6 +149,10 @@ def _figures(name: str, example: Any, result: Result, seconds: float) -> dict[st
     figures = {"problem": name, "status": result.status, "t": float(result.t[-1]), "seconds": seconds}
     figures |= {"ranks": world.size, "unknowns": space.size, "solver": result.linear}
     figures["norm"] = math.sqrt(world.allreduce(squares) if space.distributed else squares)
+    if result.dy_dp is not None:
+        figures["sensitivity_norms"] = [
+            math.sqrt(world.allreduce(float(np.vdot(s, s)))) for s in result.dy_dp[-1]
+        ]
     counts = {key: value for key, value in result.stats.items() if key != "seconds"}
     figures |= {key: int(world.allreduce(value, op=MPI.MAX)) for key, value in counts.items()}
     if example.reference is not None and not space.distributed and result.t[-1] == example.t_span[1]:
@@ -163,6 +175,8 @@ def _summary(figures: dict[str, Any]) -> str:
         f"  time            {phases}",
         "  norm of y       {norm:.10g}",
     ]
+    if "sensitivity_norms" in figures:
+        lines.append("  norms of dy/dp  " + ", ".join(f"{norm:.6g}" for norm in figures["sensitivity_norms"]))
     if "error" in figures:
         lines.append("  largest error   {error:.2g}, against the reference solution")
     if figures["status"] == "interrupted":

@@ -15,10 +15,13 @@ _ALPHA, _PREY_DIFFUSION, _PREDATOR_DIFFUSION = 50.0, 1.0, 0.05  # Cited: the pap
 _LOSS_TO_PREDATORS, _GAIN_FROM_PREY = 0.5e-6, 1e4
 
 
-def foodweb(mesh: int = 20, prey: int = 1, beta: float = 100.0, comm: Any = None) -> Example:
+def foodweb(
+    mesh: int = 20, prey: int = 1, beta: float = 100.0, comm: Any = None, *, has_parameters: bool = False
+) -> Example:
     """`prey` species and as many predators, which are algebraic, on `mesh` x `mesh` points with no flux at the edges.
 
     The initial predators balance their reactions but not their diffusion, so they are only nearly consistent.
+    If it `has_parameters`, they are alpha, `beta`, the predators' gain from prey, and the prey's diffusion.
     """
     if not isinstance(prey, Integral) or prey < 1 or not isinstance(mesh, Integral) or mesh < 2:
         raise ValueError(
@@ -27,30 +30,47 @@ def foodweb(mesh: int = 20, prey: int = 1, beta: float = 100.0, comm: Any = None
     names = [f"{kind}{i + 1}" if prey > 1 else kind for kind in ("prey", "predator") for i in range(prey)]
     grid = Grid((mesh, mesh), names, boundary="mirror", comm=comm)
     x, y = grid.coordinates
-    growth = 1 + _ALPHA * x * y + beta * np.sin(4 * np.pi * x) * np.sin(4 * np.pi * y)
-    is_prey = np.arange(2 * prey) < prey
-    diffusion = np.where(is_prey, _PREY_DIFFUSION, _PREDATOR_DIFFUSION)
+    ramp, wave = x * y, np.sin(4 * np.pi * x) * np.sin(4 * np.pi * y)
+    is_prey, values = np.arange(2 * prey) < prey, (_ALPHA, beta, _GAIN_FROM_PREY, _PREY_DIFFUSION)
     # One value for each unknown in a row of the box, so that a row is one flat loop.
     row_mass = np.tile(is_prey * 1.0, x.shape[1])
-    row_diffusion = np.tile(diffusion / grid.spacing[0] ** 2, x.shape[1])
     fill_residual, fill_reaction = _kernels(int(prey))
 
+    def growth(p: Any) -> Array:
+        return 1 + p[0] * ramp + p[1] * wave
+
+    def diffusion(p: Any) -> Array:
+        return np.where(row_mass, p[3], _PREDATOR_DIFFUSION) / grid.spacing[0] ** 2
+
+    def start(p: Any) -> Array:
+        bump, c0 = (16 * x * (1 - x) * y * (1 - y))[..., None], np.empty(grid.local_shape)
+        c0[..., :prey] = 10 + np.arange(1, prey + 1) * bump**2
+        c0[..., prey:] = (p[2] * c0[..., :prey].sum(axis=-1) - growth(p))[..., None]
+        return c0
+
+    options: dict[str, Any] = {"t_span": (0, 10), "layout": grid, "algebraic": ~is_prey}
+    if has_parameters:
+        split = Split(
+            lambda t, c, p, out: fill_reaction(c, growth(p), p[2], out),
+            lambda t, c, p, out: _fill_transport(c, diffusion(p), out),
+        )
+
+        def varied(t: float, c: Array, cp: Array, p: Array, out: Array) -> None:
+            fill_residual(c, cp, growth(p), p[2], row_mass, diffusion(p), out)
+
+        return Example(varied, start, split=split, parameters=values, **options)
+    rates, row_diffusion = growth(values), diffusion(values)
+
     def residual(t: float, c: Array, cp: Array, out: Array) -> None:
-        fill_residual(c, cp, growth, row_mass, row_diffusion, out)
+        fill_residual(c, cp, rates, _GAIN_FROM_PREY, row_mass, row_diffusion, out)
 
     def reaction(t: float, c: Array, out: Array) -> None:
-        fill_reaction(c, growth, out)
+        fill_reaction(c, rates, _GAIN_FROM_PREY, out)
 
     def transport(t: float, c: Array, out: Array) -> None:
         _fill_transport(c, row_diffusion, out)
 
-    bump = (16 * x * (1 - x) * y * (1 - y))[..., None]
-    c0 = np.empty(grid.local_shape)
-    c0[..., :prey] = 10 + np.arange(1, prey + 1) * bump**2
-    c0[..., prey:] = (_GAIN_FROM_PREY * c0[..., :prey].sum(axis=-1) - growth)[..., None]
-    return Example(
-        residual, c0, t_span=(0, 10), split=Split(reaction, transport), layout=grid, algebraic=~is_prey
-    )
+    return Example(residual, start(values), split=Split(reaction, transport), **options)
 
 
 @cache
@@ -59,7 +79,9 @@ def _kernels(prey: int) -> tuple[Any, Any]:
     species = 2 * prey
 
     @kernel
-    def fill_residual(c: Array, cp: Array, growth: Array, mass: Array, diffusion: Array, out: Array) -> None:
+    def fill_residual(
+        c: Array, cp: Array, growth: Array, gain: float, mass: Array, diffusion: Array, out: Array
+    ) -> None:
         rows, slopes, flat = c.reshape(len(c), -1), cp.reshape(len(c), -1), out.reshape(len(out), len(mass))
         rates = np.empty(len(mass))
         for i in range(len(out)):
@@ -73,13 +95,13 @@ def _kernels(prey: int) -> tuple[Any, Any]:
                     eating += here[j * species + prey + k]
                 for k in range(prey):
                     rates[j * species + k] = growth[i, j] - _LOSS_TO_PREDATORS * eating
-                    rates[j * species + prey + k] = _GAIN_FROM_PREY * eaten - growth[i, j]
+                    rates[j * species + prey + k] = gain * eaten - growth[i, j]
             for k in range(len(row)):
                 spread = diffusion[k] * (west[k] + east[k] + south[k] + north[k] - 4 * here[k])
                 row[k] = mass[k] * slope[k] - here[k] * (rates[k] - here[k]) - spread
 
     @kernel
-    def fill_reaction(c: Array, growth: Array, out: Array) -> None:
+    def fill_reaction(c: Array, growth: Array, gain: float, out: Array) -> None:
         flat, rates, b = c.reshape(-1), out.reshape(-1), growth.reshape(-1)
         for point in range(len(b)):
             eaten = eating = 0.0
@@ -89,7 +111,7 @@ def _kernels(prey: int) -> tuple[Any, Any]:
             for k in range(prey):
                 low, high = point * species + k, point * species + prey + k
                 rates[low] = flat[low] * (b[point] - _LOSS_TO_PREDATORS * eating - flat[low])
-                rates[high] = flat[high] * (_GAIN_FROM_PREY * eaten - b[point] - flat[high])
+                rates[high] = flat[high] * (gain * eaten - b[point] - flat[high])
 
     return fill_residual, fill_reaction
 

@@ -17,7 +17,7 @@ CASES = {
     (60, 7, 1000): [("reaction", 1, 1.7), ("reaction", 2, 1.7), ("multigrid", 2, 3), ("no hints", 2, 1)],
     (100, 1, 100): [("multigrid", 2, 40)],
 }
-LIBRARIES = ["-lsundials_ida", "-lsundials_nvecparallel", "-lsundials_sunlinsolspgmr", "-lm"]
+LIBRARIES = ["-lsundials_nvecparallel", "-lsundials_sunlinsolspgmr", "-lm"]
 
 
 def solve_web(web: Any, tolerance: float = TOLERANCE, preconditioner: str = "multigrid") -> Any:
@@ -30,10 +30,11 @@ def solve_web(web: Any, tolerance: float = TOLERANCE, preconditioner: str = "mul
     return pdaspk.solve(web, (0, 10), rtol=tolerance, atol=tolerance, t_eval=TIMES, **options)
 
 
-def build_peer(folder: Path, prey: int) -> Path:
+def build_peer(folder: Path, prey: int, has_sensitivities: bool = False) -> Path:
     program, source = folder / f"ida-{prey}", Path(__file__).with_name("ida_foodweb.c")
     flags = ["-O3", "-march=native", "-ffast-math", f"-DPREY={prey}"]
-    subprocess.run(["mpicc", *flags, source, *LIBRARIES, "-o", program], check=True)
+    solver = ["-DSENSITIVITIES", "-lsundials_idas"] if has_sensitivities else ["-lsundials_ida"]
+    subprocess.run(["mpicc", *flags, source, *solver, *LIBRARIES, "-o", program], check=True)
     return program
 
 

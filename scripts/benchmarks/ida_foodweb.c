@@ -4,8 +4,19 @@
  *         -lsundials_ida -lsundials_nvecparallel -lsundials_sunlinsolspgmr -lm
  *     mpiexec -n 2 ./a.out MESH BETA TOLERANCE STATES_FILE
  *
- * Prints one line of JSON, and writes the states at TIMES to the file as raw doubles. */
+ * Prints one line of JSON, and writes the states at TIMES to the file as raw doubles.
+ * With -DSENSITIVITIES and -lsundials_idas, it also finds the derivatives by alpha, beta, the predators' gain and the
+ * prey's diffusion, by the staggered corrector and under error control, and prints their norms at the end. */
+#ifdef SENSITIVITIES
+#include <idas/idas.h>
+#define PARAMETERS 4
+static double factors[PARAMETERS] = {1, 1, 1, 1}; /* IDAS moves these, so the sensitivities have y's units. */
+#define GROWTH(point) (1 + factors[0] * ramp[point] + factors[1] * wave[point])
+#else
 #include <ida/ida.h>
+static const double factors[] = {1, 1, 1, 1};
+#define GROWTH(point) growth[point]
+#endif
 #include <math.h>
 #include <mpi.h>
 #include <nvector/nvector_parallel.h>
@@ -21,14 +32,14 @@ static const double LOSS = 0.5e-6, GAIN = 1e4;
 
 static int mesh, rank, ranks, first_row, rows;
 static double interaction[SPECIES][SPECIES], diffusion[SPECIES], mass[SPECIES];
-static double *growth, *row_below, *row_above, *inverses;
+static double *growth, *ramp, *wave, *row_below, *row_above, *inverses;
 
 static inline void growth_rates(const double *c, double b, double *rate) {
   double prey = 0, predators = 0;
   for (int i = 0; i < PREY; i++) prey += c[i], predators += c[PREY + i];
   for (int i = 0; i < PREY; i++) {
     rate[i] = b - c[i] - LOSS * predators;
-    rate[PREY + i] = GAIN * prey - b - c[PREY + i];
+    rate[PREY + i] = factors[2] * GAIN * prey - b - c[PREY + i];
   }
 }
 
@@ -36,6 +47,9 @@ static int residual(double t, N_Vector y_vector, N_Vector yp_vector, N_Vector f_
   const double *restrict y = N_VGetArrayPointer(y_vector), *restrict yp = N_VGetArrayPointer(yp_vector);
   double *restrict f = N_VGetArrayPointer(f_vector);
   int width = mesh * SPECIES;
+#ifdef SENSITIVITIES
+  for (int i = 0; i < PREY; i++) diffusion[i] = factors[3] * (mesh - 1) * (mesh - 1);
+#endif
   int lower = rank ? rank - 1 : MPI_PROC_NULL, upper = rank < ranks - 1 ? rank + 1 : MPI_PROC_NULL;
   MPI_Sendrecv(y, width, MPI_DOUBLE, lower, 0, row_above, width, MPI_DOUBLE, upper, 0, MPI_COMM_WORLD,
                MPI_STATUS_IGNORE);
@@ -50,7 +64,7 @@ static int residual(double t, N_Vector y_vector, N_Vector yp_vector, N_Vector f_
       const double *c = row + k * SPECIES, *west = row + (k ? k - 1 : 1) * SPECIES;
       const double *east = row + (k < mesh - 1 ? k + 1 : mesh - 2) * SPECIES;
       double rate[SPECIES];
-      growth_rates(c, growth[j * mesh + k], rate);
+      growth_rates(c, GROWTH(j * mesh + k), rate);
       for (int i = 0, at = j * width + k * SPECIES; i < SPECIES; i++) {
         double laplacian = west[i] + east[i] + south[k * SPECIES + i] + north[k * SPECIES + i] - 4 * c[i];
         f[at + i] = mass[i] * yp[at + i] - c[i] * rate[i] - diffusion[i] * laplacian;
@@ -160,12 +174,24 @@ static void set_model(double beta, double *y, double *is_differential) {
   for (int point = 0; point < rows * mesh; point++) {
     double u = point % mesh * spacing, v = (first_row + point / mesh) * spacing;
     double bump = 16 * u * (1 - u) * v * (1 - v), prey = 0, *c = y + point * SPECIES;
-    growth[point] = 1 + 50 * u * v + beta * sin(4 * M_PI * u) * sin(4 * M_PI * v);
+    ramp[point] = 50 * u * v, wave[point] = beta * sin(4 * M_PI * u) * sin(4 * M_PI * v);
+    growth[point] = 1 + ramp[point] + wave[point];
     for (int i = 0; i < PREY; i++) prey += c[i] = 10 + (i + 1) * bump * bump;
     for (int i = PREY; i < SPECIES; i++) c[i] = GAIN * prey - growth[point];
     memcpy(is_differential + point * SPECIES, mass, sizeof mass);
   }
 }
+
+#ifdef SENSITIVITIES
+/* The derivatives of the predators' guess. */
+static void guess_sensitivities(const double *y, N_Vector *s) {
+  for (long point = 0; point < (long)rows * mesh; point++)
+    for (long at = point * SPECIES + PREY; at < (point + 1) * SPECIES; at++) {
+      N_VGetArrayPointer(s[0])[at] = -ramp[point], N_VGetArrayPointer(s[1])[at] = -wave[point];
+      N_VGetArrayPointer(s[2])[at] = y[at] + growth[point];
+    }
+}
+#endif
 
 static void write_states(const char *path, double *states, long n) {
   MPI_File file;
@@ -188,6 +214,7 @@ int main(int argc, char **argv) {
   rows = (rank + 1) * mesh / ranks - first_row;
   long n = (long)rows * mesh * SPECIES, steps, newton, linear, setups;
   growth = malloc(sizeof(double) * rows * mesh), inverses = malloc(sizeof(double) * n * SPECIES);
+  ramp = malloc(sizeof(double) * rows * mesh), wave = malloc(sizeof(double) * rows * mesh);
   row_below = malloc(sizeof(double) * mesh * SPECIES), row_above = malloc(sizeof(double) * mesh * SPECIES);
   double *states = malloc(sizeof(double) * n * OUTPUTS);
   SUNContext context;
@@ -213,6 +240,15 @@ int main(int argc, char **argv) {
   SUNLinSol_SPGMRSetMaxRestarts(gmres, 5);
   IDASetLinearSolver(ida, gmres, NULL);
   IDASetPreconditioner(ida, set_up, precondition);
+#ifdef SENSITIVITIES
+  N_Vector *s = N_VCloneVectorArray(PARAMETERS, y), *sp = N_VCloneVectorArray(PARAMETERS, y);
+  for (int q = 0; q < PARAMETERS; q++) N_VConst(0, s[q]), N_VConst(0, sp[q]);
+  guess_sensitivities(N_VGetArrayPointer(y), s);
+  IDASensInit(ida, PARAMETERS, IDA_STAGGERED, NULL, s, sp);
+  IDASetSensParams(ida, factors, NULL, NULL);
+  IDASensEEtolerances(ida);
+  IDASetSensErrCon(ida, SUNTRUE);
+#endif
   int flag = IDACalcIC(ida, IDA_YA_YDP_INIT, 1e-7);
   for (int k = 0; k < OUTPUTS && !flag; k++) {
     flag = IDASolve(ida, TIMES[k], &t, y, yp, IDA_NORMAL);
@@ -223,9 +259,16 @@ int main(int argc, char **argv) {
   write_states(argv[4], states, n);
   IDAGetNumSteps(ida, &steps), IDAGetNumNonlinSolvIters(ida, &newton);
   IDAGetNumLinIters(ida, &linear), IDAGetNumPrecEvals(ida, &setups);
+  char norms[200] = "";
+#ifdef SENSITIVITIES
+  double values[PARAMETERS] = {50, atof(argv[2]), GAIN, 1};
+  IDAGetSens(ida, &t, s);
+  for (int q = 0; q < PARAMETERS; q++)
+    sprintf(norms + strlen(norms), "%s%.10g", q ? ", " : "", sqrt(N_VDotProd(s[q], s[q])) / values[q]);
+#endif
   if (!rank)
-    printf("{\"seconds\": %.4f, \"steps\": %ld, \"newton\": %ld, \"linear\": %ld, \"setups\": %ld}\n", seconds, steps,
-           newton, linear, setups);
+    printf("{\"seconds\": %.4f, \"steps\": %ld, \"newton\": %ld, \"linear\": %ld, \"setups\": %ld, "
+           "\"sensitivity_norms\": [%s]}\n", seconds, steps, newton, linear, setups, norms);
   MPI_Finalize();
   return flag != 0;
 }

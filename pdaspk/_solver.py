@@ -23,7 +23,9 @@ from ._io.archive import Archive
 from ._io.checkpoint import Checkpoint
 from ._io.files import Files
 from ._io.fingerprint import require_same_problem
+from ._io.followers import require_same_followers
 from ._io.output import Output
+from ._io.parameters import compare_parameters
 from ._io.paths import agreed_path
 from ._io.saving import load
 from ._io.settings import saved_keywords
@@ -244,6 +246,9 @@ class Solver:
 
     def close(self) -> None:
         """Close the files, and free the PETSc objects. The other attributes and `result()` stay readable."""
+        if not self._system.resources.are_all_closing():
+            self._leave_alone()
+            return
         try:
             if not self._is_closed and self.status == "running":
                 self._integrator.abandon("closed")
@@ -262,28 +267,37 @@ class Solver:
         if error is None or self._system.collective.size == 1 or is_agreed(error):
             self.close()
         else:  # The other ranks may be anywhere, so waiting for them could hang the job.
-            self._is_closed = True
-            for monitor in self._integrator.monitors:
-                monitor.release()
-            self._files.release()
+            self._system.resources.go_alone()
+            self._leave_alone()
+
+    def _leave_alone(self) -> None:
+        self._is_closed = True
+        for monitor in self._integrator.monitors:
+            monitor.release()
+        self._files.release()
 
     def _open(self, problem: Problem, given: dict[str, Any], is_loaded: bool = False) -> None:
         """Start afresh, or from the run's own checkpoint if that exists, or else from the `path` of a `load`."""
         given.pop("self", None)  # A solver that is dropped must not keep itself alive.
-        collective, archive = Collective(problem.comm.Dup()), None  # The user may have messages under way.
+        collective, archive = Collective(problem.comm), None
         with ExitStack() as stack, ExitStack() as on_error:
-            stack.callback(collective.comm.Free)
             source = agreed_path(collective, given["path"]) if is_loaded else None
             files = Files(collective, given)
             on_error.callback(weakref.finalize(self, files.release))
+            may_change_parameters = False
             if path := files.checkpoint_path if files.resumes else source:
                 archive = stack.enter_context(closing(Archive(collective, problem._space, path)))
                 require_same_problem(archive, problem, collective)
+                may_change_parameters = path == source and given.get("parameters") is not None
                 if source:
-                    has_output, given = "output" in given, saved_keywords(archive, given)
+                    has_output, given = "output" in given, saved_keywords(archive, problem, given)
                     if not has_output:
                         files.inherit(given.get("output"))
             options = Options(problem, given["t_span"], given)
+            has_changed = False
+            if archive is not None:
+                has_changed = compare_parameters(archive, problem, options, may_change_parameters)
+                require_same_followers(archive, options, has_changed)
             self._system, self._files = System(problem, options.rules, options.parameters), files
             self._system.resources.belong_to(self)
             stack.enter_context(closed_on_error(self._system))
@@ -294,7 +308,7 @@ class Solver:
                 if archive is None:
                     self._integrator.start()
                 else:
-                    load(self._integrator, archive, files.recorder, is_asked_for=path == source)
+                    load(self._integrator, archive, files.recorder, path == source, has_changed)
                 self._integrator.begin()
             on_error.pop_all()
 

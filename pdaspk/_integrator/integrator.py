@@ -86,6 +86,14 @@ class Integrator:
         if (state.horizon - options.end) * options.direction > 0:
             state.horizon = options.end
 
+    def follow_change(self) -> None:
+        """The model has changed at `t`. The rest of the step is void, and the jump sets off no event."""
+        state, step = self.state, self.history.last
+        state.horizon, state.halt = state.t, None
+        self._driver.open_segment(state.t, state.t)
+        self._driver.start(state.t, *step.at(state.t), Initial(), is_restart=True)
+        state.search = self._locator.watch(self.history.last, state.t) if self._locator else None
+
     def begin(self) -> None:
         for monitor in self.monitors:
             monitor.begin(self)

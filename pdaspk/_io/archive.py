@@ -4,7 +4,7 @@ import contextlib
 import json
 import zipfile
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 from numpy.lib import format as npy
@@ -22,28 +22,35 @@ FORMAT, VERSION = "pdaspk checkpoint", 3  # Chosen: a changed format gets the ne
 _RECORD, _DOUBLE = "record.json", np.dtype("<f8")
 
 
+class Rows(NamedTuple):
+    """An array whose rows are laid out by `space`, as blocks of this rank's pieces."""
+
+    space: Space
+    blocks: list[Array]
+
+
 def write_archive(
     collective: Collective,
-    space: Space,
     claim: Claim,
     record: dict[str, Any],
-    arrays: dict[str, Any],
+    arrays: dict[str, Rows],
     parcels: dict[str, bytes],
 ) -> None:
-    """Collective, and atomic. `record` is rank 0's. An array is a list of blocks of this rank's rows.
+    """Collective, and atomic. `record` is rank 0's.
 
     A *parcel* is kept for this rank alone. With no layout, rank 0's serves for all.
     """
     root_io, draft = root_writer(collective, "checkpoint", claim.path), _Draft(claim)
-    slabs = Slabs(collective, space.global_shape, space.box())
+    slabs: dict[Space, Slabs] = {}
     stamp = {"format": FORMAT, "format_version": VERSION, "pdaspk_version": __version__}
     root_io.do(draft.begin, stamp | record)
-    for name, blocks in arrays.items():
+    for name, (space, blocks) in arrays.items():
+        slabs[space] = slabs.get(space) or Slabs(collective, space.global_shape, space.box())
         root_io.do(draft.begin_array, name, (sum(map(len, blocks)), *space.global_shape))
         for block in blocks:
-            slabs.collect(block, lambda _, values: root_io.do(draft.add, values))
+            slabs[space].collect(block, lambda _, values: root_io.do(draft.add, values))
     for name, parcel in parcels.items():
-        for rank in range(collective.size if space.distributed else 1):
+        for rank in range(1 if collective.replicated else collective.size):
             root_io.do(draft.add_parcel, f"{name}.{rank}.npz", hand_over(collective.comm, parcel, rank, 0))
     root_io.do(draft.finish)
     if collective.rank == 0:
@@ -104,9 +111,10 @@ class Archive:
         self._root_io = RootIO(collective, self._damaged)
         self.record: dict[str, Any] = collective.run_on_root(self._open)
 
-    def read(self, name: str, count: int = 1) -> Array:
-        """This rank's piece of the `count` rows of an array, each flat."""
-        rows, space = np.empty((count, self._space.n)), self._space
+    def read(self, name: str, count: int = 1, space: Space | None = None) -> Array:
+        """This rank's piece of the `count` rows of an array, each flat. By default they are states."""
+        space = space or self._space
+        rows = np.empty((count, space.n))
         member = self._root_io.do(self._open_array, name, (count, *space.global_shape))
         slabs = Slabs(self._collective, space.global_shape, space.box())
         slabs.deal(rows, lambda size: self._root_io.do(_next_values, member, size))

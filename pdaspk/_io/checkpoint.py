@@ -12,6 +12,7 @@ from .._integrator.history import Interpolant
 from .._integrator.integrator import Integrator
 from .._integrator.state import Monitor
 from .._model.system import System
+from .._parallel.leaving import note_interruption
 from . import signals, slurm
 from .paths import check_path
 
@@ -85,6 +86,7 @@ class CheckpointTrigger(Monitor):
             self._collective.clear_alert()
             if reason := self._collective.largest(self._reason):
                 integrator.pause("interrupted")
+                note_interruption()
             self._save(integrator)
             if reason:
                 self._collective.warn(

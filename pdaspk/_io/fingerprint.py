@@ -5,14 +5,22 @@ from typing import Any
 
 import numpy as np
 
+from .._model.parameters import Numbers
 from .._model.problem import Problem
 from .._parallel.collective import Collective
 from .archive import Archive
+from .parameters import saved_parameters
 
 # Chosen: initial values that are computed again, on other ranks or another machine, may differ by this much:
 # relative to themselves, and to the largest of them.
 _RELATIVE, _OF_LARGEST = 1e-10, 1e-14
-_WORDS = {"layout": "layout", "shape": "shape", "boundary": "boundaries", "names": "names' checksum"}
+_WORDS = {
+    "layout": "layout",
+    "shape": "shape",
+    "boundary": "boundaries",
+    "names": "names' checksum",
+    "parameters": "parameters",
+}
 
 
 def fingerprint(problem: Problem, collective: Collective) -> dict[str, Any]:
@@ -21,7 +29,10 @@ def fingerprint(problem: Problem, collective: Collective) -> dict[str, Any]:
     is_split = space.distributed and grid is None
     names = enumerate(space.fields or space.names or (), space.offset if is_split else 0)
     checksum = sum(zlib.crc32(f"{index}:{name}".encode(errors="replace")) for index, name in names)
+    parameters = problem._parameter_space
+    kind = "list" if isinstance(parameters, Numbers) else "Field"
     return {
+        "parameters": parameters and f"{kind} of shape {list(parameters.global_shape)}",
         "layout": space.kind,
         "shape": list(space.global_shape),
         "names": collective.comm.allreduce(checksum) if is_split else checksum,
@@ -34,11 +45,13 @@ def require_same_problem(archive: Archive, problem: Problem, collective: Collect
     """Collective."""
     saved, ours = archive.record["problem"], fingerprint(problem, collective)
     for key, words in _WORDS.items():
-        if saved[key] != ours[key]:
-            raise mismatch(archive, f"it has the {words} {saved[key]}, and this one {ours[key]}")
+        if saved.get(key) != ours[key]:  # Versions 1 and 2 have no parameters.
+            raise mismatch(archive, f"it has the {words} {saved.get(key)}, and this one {ours[key]}")
     if ours["bounds"] and not np.allclose(saved["bounds"], ours["bounds"], rtol=_RELATIVE, atol=0):
         raise mismatch(archive, f"it has the bounds {saved['bounds']}, and this one {ours['bounds']}")
-    (saved_y0,), y0 = archive.read("y0"), problem.y0.ravel()
+    (saved_y0,), parameters = archive.read("y0"), saved_parameters(archive, problem)
+    with collective.together():
+        y0, _ = problem._initial_values(parameters)
     largest = collective.largest(float(np.abs(saved_y0).max(initial=0.0)))
     with collective.together():
         wrong = np.flatnonzero(~np.isclose(y0, saved_y0, rtol=_RELATIVE, atol=_OF_LARGEST * largest))

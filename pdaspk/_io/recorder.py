@@ -1,7 +1,6 @@
 """The states that a result keeps, and the times at which states are wanted."""
 
 import math
-from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -49,17 +48,12 @@ class Recorder(Monitor):
         return [np.empty((len(self._times) + len(self._wanted) + 1, self._n)) for _ in range(2)]
 
     def resume(
-        self,
-        passed: float | None,
-        times: list[float],
-        y: Array,
-        yp: Array,
-        followed: Sequence[dict[str, Array]] = (),
+        self, passed: float | None, times: list[float], y: Array, yp: Array, followed: list[dict[str, Array]]
     ) -> None:
         """Go on from the states that a checkpoint has kept."""
         self._schedule, self._times = Schedule(self._wanted, self._direction, passed), list(times)
         self._states[0][: len(times)], self._states[1][: len(times)] = y, yp
-        self.followed = list(followed)
+        self.followed = followed
 
     def idle_until(self) -> float:
         return self._schedule.next()

@@ -13,10 +13,12 @@ from .._integrator.integrator import Integrator
 from .._integrator.options import Options
 from .._integrator.state import RootSearch, Snapshot, State
 from .._result import Occurrence
-from .archive import Archive, write_archive
+from .archive import Archive, Rows, write_archive
 from .claim import Claim
 from .fingerprint import fingerprint, mismatch
+from .followers import SavedFollowers, keep_followers
 from .outlines import keep_patterns, load_patterns
+from .parameters import keep_parameters
 from .recorder import Recorder
 from .report import note_resumption
 from .settings import describe
@@ -30,12 +32,14 @@ log = logging.getLogger("pdaspk")
 def save(integrator: Integrator, claim: Claim, recorder: Recorder, writer: "Writer | None") -> None:
     """Collective. The run then goes on as one that loads the checkpoint will: with a fresh linear solver."""
     system, snapshot, path = integrator.system, integrator.snapshot(), claim.path
-    state, (step,) = snapshot
+    state, (step, *_) = snapshot
     with system.clock.phase("output"):
         bookmark = writer and writer.bookmark(path.parent, state.status)
         settings, per_unknown = describe(integrator.options, system)
         patterns, parcels = keep_patterns(system)
         times, y, yp = recorder.arrays(step, None)
+        parameters, field = keep_parameters(system.problem, integrator.options)
+        followers, followers_arrays = keep_followers(integrator, recorder.followed)
         course = {
             "origin": state.origin,
             "arrived": state.t,
@@ -57,34 +61,53 @@ def save(integrator: Integrator, claim: Claim, recorder: Recorder, writer: "Writ
             "linear": state.linear,
             "patterns": patterns,
             "output": bookmark,
+            "parameters": parameters,
+            **followers,
         }
-        arrays = {
-            "y0": [_row(system.problem.y0)],
+        states = {
+            "y0": [_row(system.problem._initial_values(integrator.options.parameters)[0])],
             "history": [step.phi],
             "kept_y": [y],
             "kept_yp": [yp],
             "event_y": [_row(event.y) for event in state.events],
             "event_yp": [_row(event.yp) for event in state.events],
             **{name: [_row(values)] for name, values in per_unknown.items()},
+            **followers_arrays,
         }
-        write_archive(system.collective, system.space, claim, record, arrays, parcels)
+        arrays = {name: Rows(system.space, blocks) for name, blocks in states.items()} | field
+        write_archive(system.collective, claim, record, arrays, parcels)
         integrator.restore(snapshot)
     if system.collective.rank == 0:
         log.info("saved %s at t = %s", path, state.t)
 
 
-def load(integrator: Integrator, archive: Archive, recorder: Recorder, is_asked_for: bool) -> None:
+def load(
+    integrator: Integrator,
+    archive: Archive,
+    recorder: Recorder,
+    is_asked_for: bool,
+    has_other_parameters: bool,
+) -> None:
     """Collective. Put a new run where the checkpoint's was."""
     record, system, options = archive.record, integrator.system, integrator.options
     _require_reach(options, archive)
     state = _state(archive, system.space.shape, options.end)
     times, saved = record["kept_times"], record["history"]
-    recorder.resume(state.passed, times, *(archive.read(name, len(times)) for name in ("kept_y", "kept_yp")))
     phi = archive.read("history", record["settings"]["max_order"] + 1)
-    load_patterns(system, archive)
+    step = Interpolant(**saved | {"spans": tuple(saved["spans"])}, phi=phi)
+    followers = SavedFollowers(integrator, archive, step)
+    state.events = followers.with_derivatives(state.events)
+    y, yp = (archive.read(name, len(times)) for name in ("kept_y", "kept_yp"))
+    recorder.resume(state.passed, times, y, yp, followers.kept)
+    if has_other_parameters:  # They may have hidden a coupling, or made an equation algebraic.
+        state.is_ode = False
+    else:
+        load_patterns(system, archive)
     system.resume_counts(record["stats"])
     note_resumption()
-    integrator.restore(Snapshot(state, [Interpolant(**saved | {"spans": tuple(saved["spans"])}, phi=phi)]))
+    integrator.restore(Snapshot(state, [step, *followers.steps]))
+    if has_other_parameters:
+        integrator.follow_change()
     events = options.events
     if count := sum(bool(events[event.index].action) for event in state.events if event.index < len(events)):
         system.collective.warn(

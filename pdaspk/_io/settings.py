@@ -12,10 +12,12 @@ from .._initial.options import Initial
 from .._integrator.options import Options
 from .._linear.direct import Direct
 from .._linear.krylov import Krylov
+from .._model.problem import Problem
 from .._model.system import System
 from .._version import __version__
 from .archive import Archive
 from .output import Output
+from .parameters import saved_parameters
 
 PER_UNKNOWN = "per unknown"
 # Objects of these classes are saved as their arguments, if those are plain.
@@ -38,6 +40,8 @@ def describe(options: Options, system: System) -> tuple[dict[str, Any], dict[str
         "linear": _encode(options.linear),
         "initial": _encode(given["initial"]),
         "events": len(options.events),
+        "integrals": options.integrands is not None,
+        "sensitivities": options.sensitivities or False,
     }
     spread = {
         "rtol": options.tolerances.rtol,
@@ -57,12 +61,12 @@ def describe(options: Options, system: System) -> tuple[dict[str, Any], dict[str
 def summary(options: Options, system: System, t: float) -> dict[str, Any]:
     """Collective. The settings of a run that starts or goes on at `t`, at a bounded length."""
     settings, _ = describe(options, system)
-    for name in ("t_eval", "breakpoints"):
+    for name in ("t_eval", "breakpoints", "sensitivities"):
         settings[name] = len(settings[name] or ())
     return {"t": t, "ranks": system.collective.size, "pdaspk_version": __version__, **settings}
 
 
-def saved_keywords(archive: Archive, overrides: dict[str, Any]) -> dict[str, Any]:
+def saved_keywords(archive: Archive, problem: Problem, overrides: dict[str, Any]) -> dict[str, Any]:
     """Collective. The `t_span` and options that go on with a checkpoint's run, but for the `overrides`."""
     record = archive.record
     saved = {name: value for name, value in record["settings"].items() if name not in overrides}
@@ -71,12 +75,19 @@ def saved_keywords(archive: Archive, overrides: dict[str, Any]) -> dict[str, Any
             f"{archive.path} is of a run with {count} event(s), whose functions cannot be saved: "
             "give events= again, or events=() to go on without them"
         )
+    if saved.pop("integrals", False):
+        raise ValueError(
+            f"{archive.path} is of a run with integrals, whose function cannot be saved: "
+            "give integrals= again, or integrals=None to go on without them"
+        )
     for name, value in saved.items():
         if isinstance(value, dict):
             saved[name] = _decode(name, value)
         elif value == PER_UNKNOWN:
             (values,) = archive.read(name)
             saved[name] = values != 0 if name == "exclude_from_error" else values
+    if record.get("parameters") and record["parameters"]["are_given"]:  # Otherwise they were the problem's.
+        saved["parameters"] = saved_parameters(archive, problem)
     if (output := record["output"]) is not None and "output" not in overrides:
         saved["output"] = Output(archive.path.parent / output["path"], **output["choices"])
     keywords = saved | overrides

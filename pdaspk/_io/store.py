@@ -14,7 +14,7 @@ from .._layout.slabs import Box, slab_shape, slabs_of
 from .ordered import OrderedFile
 from .paths import discard, publish
 
-FORMAT, VERSION = "pdaspk output", 1  # Chosen: a changed format gets the next number.
+FORMAT, VERSION = "pdaspk output", 2  # Chosen: a changed format gets the next number.
 _TEXT = h5py.string_dtype()
 _LISTS = {
     "settings": np.dtype("S2048"),
@@ -23,7 +23,8 @@ _LISTS = {
     "t": np.dtype("<f8"),
 }
 # `t` grows last, so a row that it has is there in the others.
-_GROWING = ("y", "yp", *_LISTS)
+_ROWS_OF = dict.fromkeys(("y", "yp", "integrals", "dy_dp", "dintegrals_dp"), "t") | {"dt_dp": "events"}
+_GROWING = (*_ROWS_OF, *_LISTS)
 _PAGE_BYTES, _SMALL_CHUNK_VALUES = 4096, 4096  # Chosen: the usual page, and chunks of 32 kB.
 _HDF5_OPTIONS = {
     "libver": "earliest",  # what OrderedFile knows, and every HDF5 reads
@@ -43,18 +44,16 @@ class Store:
     def __init__(self, path: Path, draft: Path) -> None:
         self.path, self.draft = path, draft
 
-    def begin(
-        self, attributes: dict[str, str], shape: tuple[int, ...], states: list[str], stats: Any
-    ) -> None:
-        """Start a new file. Describe the unknowns next, then `publish` it."""
+    def begin(self, attributes: dict[str, str], shapes: dict[str, tuple[int, ...]], stats: Any) -> None:
+        """Start a new file, with rows of these `shapes`. Describe the unknowns next, then `publish` it."""
         discard(self.draft)  # After a kill in `publish`, it may be another name of an older file.
         self._disk = OrderedFile(self.draft, "w+")
         self._file = file = h5py.File(self._disk, "w", **_HDF5_OPTIONS)
         file.attrs.update(format=FORMAT, format_version=VERSION, **attributes)
         file.attrs.create("status", b"running", dtype="S16")
-        rows = _SMALL_CHUNK_VALUES // math.prod(shape)
-        chunks = (rows, *shape) if rows else (1, *slab_shape(shape))
-        for name in states:
+        for name, shape in shapes.items():
+            rows = _SMALL_CHUNK_VALUES // math.prod(shape)
+            chunks = (rows, *shape) if rows else (1, *slab_shape(shape))
             file.create_dataset(name, (0, *shape), "<f8", maxshape=(None, *shape), chunks=chunks)
         for name, kind in _LISTS.items():
             file.create_dataset(name, (0,), kind, maxshape=(None,), chunks=(_PAGE_BYTES // kind.itemsize,))
@@ -62,7 +61,7 @@ class Store:
             file.create_group(group).attrs.update(values)
 
     def label(self, name: str, length: int, start: int, values: Any) -> None:
-        """Write a run of the `length` entries of "names" or "indices"."""
+        """Write a run of the `length` entries of "names", "indices" or "sensitivities"."""
         labels = self._file.require_dataset(name, (length,), _TEXT if name == "names" else "<i8")
         if len(values):
             labels[start : start + len(values)] = values
@@ -87,17 +86,20 @@ class Store:
         disk = self._open()
         disk.rehearse()
         for name, dataset in self._growing.items():
-            dataset.resize(lengths.get("t" if name in ("y", "yp") else name, len(dataset)), axis=0)
+            dataset.resize(lengths.get(_ROWS_OF.get(name, name), len(dataset)), axis=0)
         self._file.flush()
         disk.commit_headers()
         self.close()
         self._open()
 
     def put(self, name: str, first_row: int, place: Box, values: Array) -> None:
-        """Write some of the states that begin at `first_row`."""
+        """Write a part of the rows that begin at `first_row`."""
         dataset, rows = self._growing[name], slice(first_row + place[0].start, first_row + place[0].stop)
         dataset.resize(rows.stop, axis=0)
         dataset[(rows, *place[1:])] = values
+
+    def put_in_row(self, name: str, row: int, place: Box, values: Array) -> None:
+        self.put(name, row, (slice(0, 1), *place), values[None])
 
     def append(self, name: str, entries: list[Any]) -> None:
         if entries:

@@ -22,7 +22,9 @@ def choices_of(output: Output) -> dict[str, Any]:
     return {name: getattr(output, name) for name in ("fields", "yp", "xdmf")}
 
 
-def continued(path: Path, output: Output, bookmark: dict[str, Any], folder: Path) -> Target | None:
+def continued(
+    path: Path, output: Output, followed: list[str], bookmark: dict[str, Any], folder: Path
+) -> Target | None:
     """None if `path` is not the file of this `bookmark`, which is from a checkpoint in `folder`, and need not be."""
     is_needed = bookmark["lengths"]["t"] and located(folder / bookmark["path"]) == path
     try:
@@ -39,6 +41,10 @@ def continued(path: Path, output: Output, bookmark: dict[str, Any], folder: Path
         return None
     if bookmark["choices"] != choices_of(output):
         raise ValueError(f"{path} was begun with {bookmark['choices']}, which cannot change")
+    if bookmark.get("followed", []) != followed:  # Versions 1 and 2 lack it.
+        raise ValueError(
+            f"{path} has {' and '.join(bookmark['followed'])}, which cannot stop: give another output, or output=None"
+        )
     if any(lengths[name] < length for name, length in bookmark["lengths"].items()):
         raise ValueError(f"{path} ends before the checkpoint, so it would have a gap. {_ADVICE}")
     return Target(False, identity, dict(bookmark["lengths"]))

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from .._checks import Array
 from .._integrator.history import Interpolant
 from .._integrator.integrator import Integrator
 from .._integrator.options import Options
@@ -41,6 +42,7 @@ class Writer(Monitor):
         self.path = self._collective.broadcast(located(Path(output.path)))
         self._output, self._selection = output, Selection(self._collective, system.space, output.fields)
         self._states = ["y", "yp"] if output.yp else ["y"]
+        self._followed = _followed_names(options)
         self._has_xdmf = output.xdmf and self._grid is not None
         self._options, self._has_begun, self._is_open = options, False, False
         self._store, self._claim = Store(self.path, draft_of(self.path)), Claim("output file", self.path)
@@ -102,7 +104,7 @@ class Writer(Monitor):
         if self._is_idle:
             return
         left = self._enter(integrator)
-        self._write_rows(integrator.history.last, self._schedule.take_until(t))
+        self._write_rows(integrator, self._schedule.take_until(t))
         self._system.clock.switch(left)
 
     def settled(self, integrator: Integrator) -> None:
@@ -111,6 +113,8 @@ class Writer(Monitor):
         left, state = self._enter(integrator), integrator.state
         if news := state.events[self._lengths["events"] :]:
             self._root_io.do(self._claim.confirm)
+            for row, event in enumerate(news if "dt_dp" in self._followed else (), self._lengths["events"]):
+                self._root_io.do(self._store.put_in_row, "dt_dp", row, (), event.dt_dp)
             self._append("events", [(event.t, event.index, event.direction) for event in news])
         if state.status != "running":
             self.abandoned(integrator, state.status)
@@ -121,7 +125,7 @@ class Writer(Monitor):
         self._keep_steps()
         wants_last = how in ("event", "failed") or (how == "closed" and self._options.t_eval is None)
         if self._is_open and wants_last and self._last_row != integrator.state.t:
-            self._write_rows(integrator.history.last, [integrator.state.t])
+            self._write_rows(integrator, [integrator.state.t])
         self._report(how)
 
     def release(self) -> None:
@@ -140,6 +144,7 @@ class Writer(Monitor):
             "identity": self._identity,
             "lengths": self._lengths,
             "choices": choices_of(self._output),
+            "followed": self._followed,
             "last_row": self._last_row,
         }
 
@@ -150,7 +155,7 @@ class Writer(Monitor):
             self._has_begun, settings = True, summary(self._options, self._system, integrator.state.t)
             self._root_io.do(self._claim.confirm)
             if self.is_new:
-                self._create()
+                self._create(integrator)
             else:
                 self._root_io.do(self._store.rewind, self._lengths)
             self._root_io.do(self._store.append_settings, settings)
@@ -164,8 +169,8 @@ class Writer(Monitor):
             self._steps += self._unconfirmed
         self._unconfirmed = []
 
-    def _write_rows(self, step: Interpolant, times: list[float]) -> None:
-        selection = self._selection
+    def _write_rows(self, integrator: Integrator, times: list[float]) -> None:
+        selection, step = self._selection, integrator.history.last
         for first in range(0, len(times), selection.slabs.batch):
             batch = times[first : first + selection.slabs.batch]
             y, yp = np.empty((2, len(batch), self._system.space.n))
@@ -175,8 +180,18 @@ class Writer(Monitor):
             for name, rows in zip(self._states, (y, yp), strict=False):
                 put = partial(self._root_io.do, self._store.put, name, self._lengths["t"])
                 selection.slabs.collect(selection.of(rows), put)
+            for row, t in enumerate(batch if self._followed else (), self._lengths["t"]):
+                self._write_followed(row, integrator.followed(t))
             self._append("t", batch)
             self._last_row = batch[-1]
+
+    def _write_followed(self, row: int, outputs: dict[str, Array]) -> None:
+        for name in filter(outputs.__contains__, self._followed):
+            put = partial(self._root_io.do, self._store.put_in_row, name, row)
+            if name == "dy_dp":
+                self._selection.slabs.collect(self._selection.of(outputs[name]), put)
+            else:
+                put((), outputs[name])
 
     def _report(self, status: str) -> None:
         """Bring all up to date."""
@@ -196,7 +211,9 @@ class Writer(Monitor):
             require_writable("output", self.path)
             self._claim.take()
         try:
-            target = self._bookmark and continued(self.path, self._output, self._bookmark, self._folder)
+            target = self._bookmark and continued(
+                self.path, self._output, self._followed, self._bookmark, self._folder
+            )
             if target and to_write:
                 require_no_editor(self.path)
             others = companions(self.path, len(self._grid.shape)) if self._has_xdmf else []
@@ -205,10 +222,12 @@ class Writer(Monitor):
             self._claim.release()
             raise
 
-    def _create(self) -> None:
+    def _create(self, integrator: Integrator) -> None:
         root_io, store, layout = self._root_io, self._store, self._system.space.kind
         attributes = {"pdaspk_version": __version__, "layout": layout, "identity": self._identity}
-        root_io.do(store.begin, attributes, self._selection.slabs.shape, self._states, self._system.report())
+        root_io.do(store.begin, attributes, self._row_shapes(integrator), self._system.report())
+        if chosen := self._options.sensitivities:
+            root_io.do(store.label, "sensitivities", len(chosen), 0, chosen)
         self._write_labels()
         if self._grid is not None:
             root_io.do(store.describe_grid, self._grid, self._has_xdmf)
@@ -217,6 +236,12 @@ class Writer(Monitor):
         root_io.do(self._claim.follow)
         if self._collective.rank == 0:
             discard(store.draft)
+
+    def _row_shapes(self, integrator: Integrator) -> dict[str, tuple[int, ...]]:
+        state, count = self._selection.slabs.shape, len(self._options.sensitivities)
+        shapes = {name: values.shape for name, values in integrator.followed(integrator.state.t).items()}
+        shapes |= {"y": state, "yp": state, "dy_dp": (count, *state), "dt_dp": (count,)}
+        return {name: shapes[name] for name in self._states + self._followed}
 
     def _write_labels(self) -> None:
         selection, collective = self._selection, self._collective
@@ -257,3 +282,9 @@ class Writer(Monitor):
         except BaseException:
             self.release()
             raise
+
+
+def _followed_names(options: Options) -> list[str]:
+    """The datasets that the options `integrals` and `sensitivities` add."""
+    names = [] if options.integrands is None else ["integrals"]
+    return [*names, "dy_dp", "dt_dp", *["dintegrals_dp"] * len(names)] if options.sensitivities else names

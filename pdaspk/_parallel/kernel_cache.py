@@ -55,9 +55,8 @@ class _Cache:
         with contextlib.ExitStack() as stack:
             self._turns.append(stack)
             stack.callback(self._turns.pop)
-            if (
-                gc.isenabled()
-            ):  # Numba makes so many objects that looking for garbage takes a tenth of its time.
+            # Numba makes so many objects that looking for garbage takes a tenth of its time.
+            if gc.isenabled():
                 gc.disable()
                 stack.callback(gc.enable)
             yield

@@ -17,9 +17,8 @@ from pathlib import Path
 
 import numba
 
-_MOST_VERSIONS = (
-    256  # Chosen: of one kernel, which has one for each signature, processor and set of constants.
-)
+# Chosen: of one kernel, which has one for each signature, processor and set of constants.
+_MOST_VERSIONS = 256
 _TRIAL_BYTES = 2**18  # Chosen: the size of a large kernel.
 # Chosen: far longer than any of our kernels takes to compile; and how often a waiting process looks.
 _LONGEST_WAIT_SECONDS, _LOOK_SECONDS = 30.0, 0.02
@@ -57,7 +56,7 @@ def write(kernel: str, key: str, content: bytes) -> Path | None:
 
 def obstacles() -> list[str]:
     """Why the main folder cannot be written, and then why the spare one cannot, as far as that is so."""
-    found = []
+    found: list[str] = []
     for folder in _folders(is_to_write=True):
         try:
             with _draft(folder, bytes(_TRIAL_BYTES)):

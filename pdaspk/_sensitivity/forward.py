@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._checks import Array
+from .._checks import Array, Mask
 from .._control.causes import Cause
 from .._control.controller import Attempt
 from .._control.rules import Norms
@@ -43,6 +43,16 @@ class Carried(NamedTuple):
     shifts: Array
 
 
+class Notes(NamedTuple):
+    """What a checkpoint keeps beside the histories. All but the first have a number for each direction."""
+
+    first_tested: Mask
+    scales: Array
+    shifts: Array
+    peaks: Array
+    noises: Array
+
+
 class Sensitivities(Follower):
     """Every method but `outputs` is collective. `integrals` must come before it among the followers.
 
@@ -75,7 +85,7 @@ class Sensitivities(Follower):
         self.shifts = np.zeros(len(directions))
         self._carried: Carried | None = None
         self._has_ended = False
-        self._first_tested: Array | bool = False
+        self._first_tested = np.zeros(space.n, dtype=bool)  # in the first step after a start
 
     def restart(self, start: Start) -> None:
         at = start.at
@@ -94,7 +104,17 @@ class Sensitivities(Follower):
 
     def restore(self) -> None:
         self._corrector.reset()
-        self._first_tested = False
+
+    def notes(self) -> Notes:
+        """Not collective."""
+        peaks, noises = np.array([(one.peak, one.noise) for one in self.each]).T
+        return Notes(self._first_tested, self._scales, self.shifts, peaks, noises)
+
+    def take_notes(self, notes: Notes) -> None:
+        """Not collective."""
+        self._first_tested, self.shifts = notes.first_tested, notes.shifts
+        for one, peak, noise in zip(self.each, notes.peaks, notes.noises, strict=True):
+            one.peak, one.noise = peak, noise
 
     def slope(self) -> float:
         tolerances, slopes = self._options.tolerances, []

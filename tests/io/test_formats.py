@@ -9,6 +9,7 @@ import h5py
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from support import followed
 from support.models import contents, crossing, decay, exact
 from support.write_formats import EVENT_TIMES, FOLDER, TIMES
 
@@ -44,6 +45,14 @@ def test_an_old_checkpoint(version, folder):
     assert len(file["steps"]) == solver.stats.steps
 
 
+@pytest.mark.parametrize("version", range(3, archive.VERSION + 1))
+def test_old_derivatives(version, folder):
+    path = folder / f"derivatives-{version}.ckpt"
+    with pdaspk.Solver.load(path, followed.decay("partition"), **followed.functions()) as solver:
+        solver.advance(2)
+    followed.check(contents(path.with_suffix(".h5")), "partition")
+
+
 def keys_in(value):
     return (
         {name for key, entry in value.items() for name in (key, *keys_in(entry))}
@@ -62,7 +71,10 @@ def test_a_change_of_layout_needs_a_new_version(folder):
         kinds = [{re.sub(r"\.\d+\.", ".RANK.", name) for name in each.files} for each in (old, new)]
         assert (kinds[0], keys_in(before)) == (kinds[1], keys_in(now))
         names = {*now, *kinds[1]}
-    with h5py.File(folder / f"output-{store.VERSION}.h5") as file:
-        names |= {*file, *file.attrs}
+    with np.load(folder / f"derivatives-{archive.VERSION}.ckpt") as saved:
+        names |= {name for name in saved.files if ".npz" not in name}
+    for name in (f"output-{store.VERSION}.h5", f"derivatives-{archive.VERSION}.h5"):
+        with h5py.File(folder / name) as file:
+            names |= {*file, *file.attrs}
     manual = (Path(__file__).parents[2] / "docs" / "formats.md").read_text()
     assert not [name for name in names if f"`{name}`" not in manual]

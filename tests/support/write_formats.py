@@ -6,6 +6,7 @@ cd tests && mpiexec -n 2 python -m support.write_formats
 from pathlib import Path
 
 import numpy as np
+from support import followed
 from support.models import crossing, decay
 
 import pdaspk
@@ -37,6 +38,12 @@ def main():
         solver.advance(1.1)
         solver.save(FOLDER / f"checkpoint-{archive.VERSION}.ckpt")
         solver.advance(1.3)
+    options = {"t_eval": followed.TIMES, "output": FOLDER / f"derivatives-{archive.VERSION}.h5", "rtol": 1e-8}
+    with pdaspk.Solver(
+        followed.decay("partition"), (0, 2), sensitivities=True, **options, **followed.functions()
+    ) as solver:
+        solver.advance(1.1)
+        solver.save(FOLDER / f"derivatives-{archive.VERSION}.ckpt")
 
 
 if __name__ == "__main__":

@@ -85,7 +85,7 @@ class Partial:
         """For `detect`."""
         count = self.most(groups.max(initial=-1) + 1)
         bits = np.empty((count, -(-len(self._reference) // 8)), dtype=np.uint8)
-        plan = Plan(groups, _NONE, _NONE, count)
+        plan = Plan(groups, groups[:0], groups[:0], count)
         for group in range(count):
             members = plan.members[plan.member_starts[group] : plan.member_starts[group + 1]]
             bits[group] = np.packbits(
@@ -190,6 +190,3 @@ class Partial:
         np.divide(changes[plan.places], steps[positions], out=self.matrix.data)
         np.abs(self.matrix.data, out=self._absolute.data)
         self.version += 1
-
-
-_NONE = np.zeros(0, dtype=np.int64)

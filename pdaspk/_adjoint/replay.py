@@ -63,7 +63,7 @@ class Replay:
             if count <= 1 or not size < math.inf:  # An old matrix may have led it astray.
                 block.predict(attempt, step.tolerances)
                 if segment.multipliers is not None:
-                    block.weights += step.share * segment.multipliers.allowance(cj)
+                    block.widen(step.share * segment.multipliers.allowance(cj))
             is_fresh = needs_setup or count > 0
             rate_factor = UNKNOWN_RATE if is_fresh or linear.is_direct else attempt.newton.rate_factor
             has_converged, size = self._iterate(

@@ -7,9 +7,7 @@ from .._control.coefficients import HIGHEST_ORDER
 from .._integrator.history import Interpolant
 
 _STATE, _CHECKPOINT = 2, HIGHEST_ORDER + 1  # Derived: the vectors in each.
-LEAST_VECTORS = (
-    2 * _CHECKPOINT + 2 * _STATE
-)  # Derived: half holds a checkpoint, and there is room for some states.
+LEAST_VECTORS = 2 * (_CHECKPOINT + _STATE)  # Derived: half holds a checkpoint, and some states fit.
 _FIRST_INTERVAL = 32  # Chosen: checkpoints then add a tenth to the states.
 
 

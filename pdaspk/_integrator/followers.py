@@ -117,6 +117,9 @@ class Trailer(Block):
             rtol, atol, self.value, self.slope, self.weights,
         )  # fmt: skip
 
+    def widen(self, floor: Array | float) -> None:
+        self.weights += floor
+
     def correct(self, update: Array, tested: Mask | bool, norms: Norms) -> Floats:
         """Subtract `update`, and return this rank's sums for its norm."""
         attempt, planned = self._attempt, self._attempt.coefficients

@@ -1,7 +1,7 @@
 """A run to a checkpoint, and back. docs/formats.md describes the contents."""
 
 import logging
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import TYPE_CHECKING
 
 from .._checks import Array
@@ -96,12 +96,12 @@ def load(
     phi = archive.read("history", record["settings"]["max_order"] + 1)
     step = Interpolant(**saved | {"spans": tuple(saved["spans"])}, phi=phi)
     followers = SavedFollowers(integrator, archive, step)
-    state.events = followers.with_derivatives(state.events)
+    # Other parameters may make an equation algebraic, or show a coupling that was hidden.
+    is_ode = state.is_ode and not has_other_parameters
+    state = replace(state, events=followers.with_derivatives(state.events), is_ode=is_ode)
     y, yp = (archive.read(name, len(times)) for name in ("kept_y", "kept_yp"))
     recorder.resume(state.passed, times, y, yp, followers.kept)
-    if has_other_parameters:  # They may have hidden a coupling, or made an equation algebraic.
-        state.is_ode = False
-    else:
+    if not has_other_parameters:
         load_patterns(system, archive)
     system.resume_counts(record["stats"])
     note_resumption()

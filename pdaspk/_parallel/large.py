@@ -2,9 +2,7 @@
 
 from typing import Any, TypeVar
 
-from mpi4py.util import pkl5
-
-from .runtime import MPI
+from .runtime import MPI, pkl5
 
 T = TypeVar("T")
 _TAG = 2001  # Chosen: no other message has it.

@@ -1,4 +1,4 @@
-"""Start MPI and PETSc. The rest of the package imports both from here."""
+"""Start MPI and PETSc. The rest of the package imports them from here."""
 
 import contextlib
 import os
@@ -7,7 +7,7 @@ import sys
 
 import numpy as np
 
-__all__ = ["MPI", "PETSc"]
+__all__ = ["MPI", "PETSc", "pkl5"]
 
 WAS_STARTED_HERE = "petsc4py.PETSc" not in sys.modules
 
@@ -31,6 +31,7 @@ try:
     if "MPI4PY_RC_THREAD_LEVEL" not in os.environ:
         vars(mpi4py.rc).setdefault("thread_level", "serialized")
     from mpi4py import MPI
+    from mpi4py.util import pkl5
 
     petsc4py.init(_petsc_arguments(sys.argv))
     from petsc4py import PETSc  # Only an earlier init() sees the command line.

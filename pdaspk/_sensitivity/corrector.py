@@ -43,10 +43,17 @@ class Sensitivity:
 
     def aim(self, size: float) -> None:
         """The differences keep one length through the iterations, so that they stay one linear function."""
-        self.move, self.peak = (
-            Move(self.block.value, self.block.slope, self.direction.change, size),
-            max(self.peak, size),
-        )
+        self.move = Move(self.block.value, self.block.slope, self.direction.change, size)
+        self.note(peak=size)
+
+    def note(self, peak: float = 0.0, noise: float = 0.0) -> None:
+        self.peak, self.noise = max(self.peak, peak), max(self.noise, noise)
+
+    def renew_floor(self, least: Array) -> None:
+        self.floor = np.maximum(self.floor / 2, least)
+
+    def renew_integral_floor(self, least: Array) -> None:
+        self.integral_floor = np.maximum(self.integral_floor / 2, least)
 
 
 class Corrector:
@@ -55,18 +62,15 @@ class Corrector:
     def __init__(
         self, system: System, sensitivities: list[Sensitivity], integrals: Integrals | None, sizes: Sizes
     ) -> None:
-        self._system, self._sensitivities, self._integrals, self._sizes = (
-            system,
-            sensitivities,
-            integrals,
-            sizes,
-        )
+        self._system, self._sensitivities = system, sensitivities
+        self._integrals, self._sizes = integrals, sizes
         self._quotients = Quotients(system)
         self._update, self._residual, self._weights = np.zeros((3, system.space.n))
         self.reset()
 
     def reset(self) -> None:
-        self._quotients.is_careful, self._is_noise_due = False, True
+        self._quotients.take_care(False)
+        self._is_noise_due = True
         for sensitivity in self._sensitivities:
             sensitivity.forget_noise()
 
@@ -82,7 +86,7 @@ class Corrector:
         with system.forgiving(ends_in_reduction=True):
             cause = self._attempt(attempt, state, point, tested, is_noise_due, norms)
             if cause is Cause.REFUSED and not self._quotients.is_careful:
-                self._quotients.is_careful = True
+                self._quotients.take_care(True)
                 cause = self._attempt(attempt, state, point, tested, is_noise_due, norms)
         return cause
 
@@ -111,9 +115,7 @@ class Corrector:
             self._measure_noise(point, tested)
         widening = None if state.allowance is None else state.allowance.multipliers.mask * point.weights
         for sensitivity in self._sensitivities:
-            sensitivity.block.weights += (
-                sensitivity.floor if widening is None else sensitivity.floor + widening
-            )
+            sensitivity.block.widen(sensitivity.floor if widening is None else sensitivity.floor + widening)
         return self._iterate(attempt, point, tested, norms) or self._follow_integrals(attempt, point, norms)
 
     def _iterate(
@@ -153,9 +155,8 @@ class Corrector:
 
     def _solve(self, sensitivity: Sensitivity, point: Linearization, defect: Array) -> bool:
         if not self._linear.is_direct:
-            self._weights[:] = (
-                sensitivity.block.weights
-            )  # GMRES binds its arrays, so all directions share one.
+            # GMRES binds its arrays, so all directions share one.
+            self._weights[:] = sensitivity.block.weights
             point = replace(point, weights=self._weights, y_weights=point.weights)
         if not (is_solved := self._linear.solve(point, defect, self._update, 1.0)):
             self._update.fill(0.0)
@@ -188,9 +189,7 @@ class Corrector:
             noise[~np.isfinite(noise)] = 0.0
             seen.append(noise * tested)
             noise += np.copysign(max(sensitivity.move.size, 1.0) * rounding, noise)
-            sensitivity.floor = np.maximum(
-                sensitivity.floor / 2, _MARGIN * np.abs(noise) + ROUNDING * np.abs(point.y)
-            )
+            sensitivity.renew_floor(_MARGIN * np.abs(noise) + ROUNDING * np.abs(point.y))
             if self._integrals is not None:
                 move = sensitivity.move
                 spoilt = move._replace(y=move.y + noise, yp=move.yp + point.cj * noise)
@@ -198,12 +197,11 @@ class Corrector:
         for sensitivity, share in zip(
             self._sensitivities, self._sizes.largest_shares(point.y, seen), strict=True
         ):
-            sensitivity.noise = max(sensitivity.noise, _MARGIN * share)
+            sensitivity.note(noise=_MARGIN * share)
         if self._integrals is not None:
             changes = np.nan_to_num(self._integrals.totals(parts), posinf=0.0, neginf=0.0)
             for sensitivity, change in zip(self._sensitivities, changes, strict=True):
-                least = _MARGIN * np.abs(change / point.cj)
-                sensitivity.integral_floor = np.maximum(sensitivity.integral_floor / 2, least)
+                sensitivity.renew_integral_floor(_MARGIN * np.abs(change / point.cj))
 
     def _rounding(self, point: Linearization) -> Array:
         """What it does to s if every variable is off by a roundoff in a difference of the usual length."""

@@ -114,7 +114,7 @@ class Sensitivities(Follower):
         """Not collective."""
         self._first_tested, self.shifts = notes.first_tested, notes.shifts
         for one, peak, noise in zip(self.each, notes.peaks, notes.noises, strict=True):
-            one.peak, one.noise = peak, noise
+            one.note(peak, noise)
 
     def slope(self) -> float:
         tolerances, slopes = self._options.tolerances, []

@@ -62,7 +62,7 @@ class Integrals(Follower):
     ) -> None:
         """Not collective. For a block of this shape, whose derivative is `slopes`."""
         block.predict(attempt, self._tolerances)
-        block.weights += floor
+        block.widen(floor)
         block.correct(
             (block.slope - slopes) / attempt.coefficients.cj, self._system.collective.rank == 0, norms
         )

@@ -17,9 +17,8 @@ Function = Callable[[Array, Array], Array]
 
 # Derived: over this share of a variable's size, rounding and truncation spoil a central difference equally.
 INCREMENT = ROUNDOFF ** (1 / 3)
-_APART = (
-    100.0  # Cited: Maly and Petzold's. If y allows a step this much shorter than p does, they move in turn.
-)
+# Cited: Maly and Petzold's. If y allows a step this much shorter than p does, they move in turn.
+_APART = 100.0
 
 
 class Move(NamedTuple):
@@ -70,6 +69,9 @@ class Quotients:
 
     def __init__(self, system: System) -> None:
         self._system, self._parameters, self.is_careful = system, system.parameters, True
+
+    def take_care(self, is_careful: bool) -> None:
+        self.is_careful = is_careful
 
     def residual(self, t: float) -> Function:
         def evaluate(y: Array, yp: Array) -> Array:

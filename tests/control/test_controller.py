@@ -10,7 +10,7 @@ import pytest
 import pdaspk._control
 from pdaspk._control.causes import Cause
 from pdaspk._control.coefficients import coefficients
-from pdaspk._control.controller import Controller, Verdict
+from pdaspk._control.controller import Controller, Question, Verdict
 from pdaspk._control.newton import ConvergenceTest
 from pdaspk._control.rules import PRESETS
 from pdaspk._control.staleness import Staleness
@@ -48,6 +48,8 @@ def iterate(started, correction, error=0.0, flags=FINE, **others):
     }
     outcome = started.test.after_iteration(norms, flags[1:])
     verdict = outcome and started.controller.after_newton(outcome, norms)
+    if verdict and verdict.question is Question.FOLLOWERS:
+        verdict = started.controller.after_followers(norms)
     if verdict and verdict.question:  # The equations are not solved.
         verdict = started.controller.after_divergence(Cause.DIVERGED)
     if verdict and verdict.attempt:

@@ -11,7 +11,7 @@ from .planting import LEAST_GAIN, Planter, Trial
 _MEASUREMENTS = 4  # Chosen: terms can cancel, so a low gain must come this often.
 # Tuned on tests/answers and the gallery. Each round of solving a planted error away leaves the first share of its
 # residual, until the second share of the error is left. The solve for a change of the matrix leaves the third.
-_REDUCTION, _CLEARED, _CHANGE_LEFT = 0.1, 0.01, 0.03
+_REDUCTION, _CLEARED, _CHANGE_LEFT = 0.1, 0.01, 0.003
 _LARGEST, _ROUNDS = 1e9, 12  # Chosen: an amplification that leaves some digits, and enough rounds to find it.
 # Chosen: up to this amplification, cj may fall by this factor untested.
 _MILD, _SAFE_RANGE = 10.0, 10.0

@@ -41,7 +41,7 @@ class ScaledOperator:
         point = self.point
         if point.y_weights is None:
             return self.reach * self.root_size / length
-        return self.reach / self._system.norm(vector * point.weights, point.y_weights)
+        return self.reach / self._system.norm(vector, point.y_weights)
 
     def mult(self, _: Any, vector: Any, product: Any) -> None:
         """Collective. The difference has the same length, whatever that of `vector`."""

@@ -1,5 +1,7 @@
 """The parameters p of F(t, y, y', p): a few numbers, or a field."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -117,10 +119,13 @@ class Parameters:
             self._halo.fill()
         return Change(owned, self._haloed[0].copy())
 
-    def move(self, change: Change, length: float) -> None:
-        for current, base, part in zip(self.current, self.base, change, strict=True):
-            np.multiply(part, length, out=current)
-            current += base
-
-    def move_back(self) -> None:
-        self.current.owned[:], self.current.local[:] = self.base
+    @contextmanager
+    def moved(self, change: Change | None, length: float) -> Iterator[None]:
+        if change is not None:
+            for current, base, part in zip(self.current, self.base, change, strict=True):
+                np.multiply(part, length, out=current)
+                current += base
+        try:
+            yield
+        finally:
+            self.current.owned[:], self.current.local[:] = self.base

@@ -45,7 +45,7 @@ class Linearization:
     # For initial values: the unknowns whose y is given, so that their columns lack dF/dy.
     # An approximation of A may ignore this.
     held: Mask | None = None
-    # If `weights` are those of a sensitivity: y's own, which still set the length of differences.
+    # If `weights` are those of a sensitivity: y's own as a share of them. Those set the length of differences.
     y_weights: Array | None = None
 
 

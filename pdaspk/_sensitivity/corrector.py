@@ -16,6 +16,7 @@ from .._integrator.followers import Trailer
 from .._jacobian.differences import differences_at
 from .._linear.interface import LinearSolver
 from .._model.system import Linearization, System
+from .defects import Defects
 from .directions import Direction
 from .integrals import Integrals
 from .quotients import INCREMENT, Move, Quotients, Sizes
@@ -65,7 +66,8 @@ class Corrector:
         self._system, self._sensitivities = system, sensitivities
         self._integrals, self._sizes = integrals, sizes
         self._quotients = Quotients(system)
-        self._update, self._residual, self._weights = np.zeros((3, system.space.n))
+        self._defects = Defects(system, self._quotients)
+        self._update, self._residual, self._weights, self._ratios = np.zeros((4, system.space.n))
         self.reset()
 
     def reset(self) -> None:
@@ -78,9 +80,11 @@ class Corrector:
         self, attempt: Attempt, state: StateBlock, linear: LinearSolver, tested: Array | bool, norms: Norms
     ) -> Cause | None:
         self._linear, point, system = linear, state.point, self._system
+        self._defects.move_to(point)
         if not linear.is_direct:  # A Krylov method's differences start from F at the last iterate.
-            system.evaluate(point.t, point.y, point.yp, self._residual)
+            system.call(point.t, self._residual)
             point = replace(point, residual=self._residual)
+            self._scaled = replace(point, weights=self._weights, y_weights=self._ratios)
         is_noise_due = self._is_noise_due or system.stats.steps % _NOISE_INTERVAL == 0
         self._is_noise_due = True  # unless this attempt is accepted
         with system.forgiving(ends_in_reduction=True):
@@ -130,8 +134,8 @@ class Corrector:
         while left:
             sums, refused, unsolved = list[float](), False, False
             for sensitivity in left:
-                defect = self._defect(sensitivity, point)
-                refused |= not np.isfinite(defect).all()
+                defect, is_finite = self._defects.along(sensitivity.move)
+                refused |= not is_finite
                 unsolved |= not self._solve(sensitivity, point, defect)
                 sums += sensitivity.block.correct(self._update, tested, norms)
             *sums, refusals, failures = system.collective.total(*sums, flags=(refused, unsolved))
@@ -148,16 +152,12 @@ class Corrector:
                     del left[sensitivity]
         return None
 
-    def _defect(self, sensitivity: Sensitivity, point: Linearization, stretch: float = 1.0) -> Array:
-        return self._quotients.along(
-            self._quotients.residual(point.t), point.y, point.yp, sensitivity.move, stretch
-        )
-
     def _solve(self, sensitivity: Sensitivity, point: Linearization, defect: Array) -> bool:
         if not self._linear.is_direct:
             # GMRES binds its arrays, so all directions share one.
             self._weights[:] = sensitivity.block.weights
-            point = replace(point, weights=self._weights, y_weights=point.weights)
+            np.divide(point.weights, self._weights, out=self._ratios)
+            point = self._scaled
         if not (is_solved := self._linear.solve(point, defect, self._update, 1.0)):
             self._update.fill(0.0)
         return is_solved
@@ -184,7 +184,8 @@ class Corrector:
         """
         noise, parts, seen, rounding = self._update, [], [], self._rounding(point)
         for sensitivity in self._sensitivities:
-            change = self._defect(sensitivity, point) - self._defect(sensitivity, point, _SHORTER)
+            change = self._defects.along(sensitivity.move)[0].copy()
+            change -= self._defects.along(sensitivity.move, _SHORTER)[0]
             self._linear.approximate(point, change, noise)
             noise[~np.isfinite(noise)] = 0.0
             seen.append(noise * tested)
@@ -208,6 +209,6 @@ class Corrector:
         scatter, found = differences_at(self._system, point).scatter, np.empty_like(point.y)
         shares = scatter.signed(self._system.stats.steps) / 2
         move = Move(shares * point.y, shares * point.yp, None, 1.0)
-        terms = self._quotients.along(self._quotients.residual(point.t), point.y, point.yp, move)
+        terms, _ = self._defects.along(move)
         self._linear.approximate(point, terms * scatter.signed(0) * (INCREMENT**2 / 4), found)
         return np.nan_to_num(found, posinf=0.0, neginf=0.0)

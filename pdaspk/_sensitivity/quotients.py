@@ -11,6 +11,7 @@ from .._control.rules import ROUNDOFF
 from .._model.parameters import Change
 from .._model.system import System
 from .._model.tolerances import Tolerances
+from .._parallel.jit import lean_kernel
 
 # Of y and y', which it may overwrite or return. It reads the parameters as they are at the call.
 Function = Callable[[Array, Array], Array]
@@ -19,6 +20,7 @@ Function = Callable[[Array, Array], Array]
 INCREMENT = ROUNDOFF ** (1 / 3)
 # Cited: Maly and Petzold's. If y allows a step this much shorter than p does, they move in turn.
 _APART = 100.0
+_CHUNK = 128  # Chosen: enough entries for vector instructions to pay.
 
 
 class Move(NamedTuple):
@@ -30,17 +32,25 @@ class Move(NamedTuple):
     size: float
 
 
+def joint_step(move: Move, stretch: float) -> float | None:
+    """The factor on a move that makes a difference; None if y and p must move in turn."""
+    if move.p is None:
+        return stretch * INCREMENT / (move.size or 1.0)
+    return stretch * INCREMENT / max(move.size, 1.0) if move.size <= _APART else None
+
+
 class Sizes:
     """The size of each unknown, for differences: its own, plus that below which atol takes over from rtol."""
 
     def __init__(self, system: System, tolerances: Tolerances) -> None:
         self._collective, self._tolerances = system.collective, tolerances
+        self._least = np.zeros(system.space.n)
 
     def gauge(self, y: Array) -> None:
         """Collective. A tiny rtol must not make an unknown seem larger than any is."""
         rtol, atol = self._tolerances.rtol, self._tolerances.atol
         largest = self._collective.largest(float(np.abs(y).max(initial=0.0)))
-        self._least = np.minimum(atol / np.maximum(rtol, ROUNDOFF), np.maximum(largest, atol / INCREMENT))
+        self._least[:] = np.minimum(atol / np.maximum(rtol, ROUNDOFF), np.maximum(largest, atol / INCREMENT))
 
     def of(self, y: Array) -> Array:
         sizes = np.abs(y)
@@ -58,10 +68,7 @@ class Sizes:
 
     def largest_shares(self, y: Array, vectors: Sequence[Array]) -> list[float]:
         """Collective. For each vector, the most that an entry is of its unknown's size."""
-        with np.errstate(all="ignore"):
-            inverse = 1 / self.of(y)
-            shares = [np.fmax.reduce(np.abs(vector * inverse), initial=0.0) for vector in vectors]
-        return self._collective.maxima(*map(float, shares))
+        return self._collective.maxima(*(_largest_share(vector, y, self._least) for vector in vectors))
 
 
 class Quotients:
@@ -82,12 +89,9 @@ class Quotients:
 
     def along(self, function: Function, y: Array, yp: Array, move: Move, stretch: float = 1.0) -> Array:
         """The derivative, from differences that are `stretch` times the usual length. Not finite if there is none."""
-        step = stretch * INCREMENT
-        if move.p is None:
-            return self._quotient(function, y, yp, move, step / (move.size or 1.0))
-        if move.size <= _APART:
-            return self._quotient(function, y, yp, move, step / max(move.size, 1.0))
-        still = np.zeros_like(y)
+        if (step := joint_step(move, stretch)) is not None:
+            return self._quotient(function, y, yp, move, step)
+        step, still = stretch * INCREMENT, np.zeros_like(y)
         in_p = self._quotient(function, y, yp, Move(still, still, move.p, 0.0), step)
         return in_p + self._quotient(function, y, yp, move._replace(p=None), step / move.size)
 
@@ -125,10 +129,20 @@ class Quotients:
         moved, slope = move.y * step, move.yp * step
         moved += y
         slope += yp
-        if move.p is None:
+        with self._parameters.moved(move.p, step):
             return function(moved, slope)
-        self._parameters.move(move.p, step)
-        try:
-            return function(moved, slope)
-        finally:
-            self._parameters.move_back()
+
+
+@lean_kernel
+def _largest_share(vector: Array, y: Array, least: Array) -> float:
+    """A NaN does not count. Most chunks hold no new maximum, which a loop without divisions shows."""
+    largest = 0.0
+    for start in range(0, len(y), _CHUNK):
+        part, values, floors = vector[start : start + _CHUNK], y[start : start + _CHUNK], least[start:]
+        count = 0
+        for i in range(len(part)):
+            count += abs(part[i]) > largest * (abs(values[i]) + floors[i])
+        for i in range(len(part) if count else 0):
+            share = abs(part[i]) / (abs(values[i]) + floors[i])
+            largest = share if share > largest else largest
+    return largest

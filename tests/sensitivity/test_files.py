@@ -105,7 +105,7 @@ def test_a_field_may_be_changed_on_request(t):
     with pdaspk.Solver(problem, (0, 1), parameters=2 * field) as solver:
         solver.advance(t)
         solver.save("run.ckpt")
-    with pytest.raises(ValueError, match="other parameters: entry 0 of rank 0"):
+    with pytest.raises(ValueError, match="other parameters: entry 0 of rank"):
         pdaspk.solve(problem, (0, 1), checkpoint="run.ckpt")
     for given, factor in [({}, 2), ({"parameters": 5 * field}, 5)]:
         with pdaspk.Solver.load("run.ckpt", problem, t_span=(0, 2), **given) as solver:

@@ -18,7 +18,10 @@ class Linearized:
     def __init__(self, system: System, sizes: Sizes, scales: Array) -> None:
         self._system, self._sizes = system, sizes
         advice = "Make a long sum from partial sums, as unknowns"
-        self.state, self.mass, self._parameters = (Partial(system, "residual", advice) for _ in range(3))
+        self.state, self.mass, self._parameters = (
+            Partial(system, "residual", advice, columns)
+            for columns in (system.space, system.space, system.parameters.space)
+        )
         self._p = Variable(system.parameters.current.local, system.parameters.spread(scales).local)
         self._sums = GhostSums(system, system.space)
         self._pull = np.zeros(system.parameters.space.n_local)
@@ -33,10 +36,11 @@ class Linearized:
         with system.forgiving():
             if self.state.matrix is None:
                 self._prepare(partials, variables)
-            self.state.update(self._call, y_variable)
+            here = self._call()
+            self.state.update(self._call, y_variable, here)
             terms = self.state.reach()
-            self.mass.update(self._call, yp_variable, terms)
-            self._parameters.update(self._call, self._p, terms)
+            self.mass.update(self._call, yp_variable, here, terms)
+            self._parameters.update(self._call, self._p, here, terms)
 
     def state_times(self, multipliers: Array) -> Array:
         """J's transpose times them."""

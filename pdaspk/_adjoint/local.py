@@ -26,8 +26,9 @@ class LocalDerivatives:
         while len(self._partials) <= len(copies):
             self._partials.append(Partial(self._system, self._role, self._advice))
         with np.errstate(all="ignore"):
+            here = function(*arguments)
             for partial, variable in zip(self._partials, [*copies, self._p], strict=True):
-                partial.update(lambda: function(*arguments), variable)
+                partial.update(lambda: function(*arguments), variable, here)
                 gradients.append(
                     partial.transposed @ (np.ones(partial.matrix.shape[0]) if weights is None else weights)
                 )

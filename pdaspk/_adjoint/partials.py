@@ -9,16 +9,17 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .._checks import Array, Indices
+from .._checks import Array, Indices, Mask
 from .._control.rules import ROUNDOFF
 from .._jacobian.colored import Plan
-from .._jacobian.coloring import color
 from .._jacobian.detection import detect
 from .._jacobian.patterns import Pattern
+from .._layout.space import Space
 from .._layout.vectors import pseudorandom
 from .._model.system import System
 from .._sensitivity.quotients import INCREMENT
 from ..errors import SolverError
+from .groups import Groups
 
 # Derived: two measurements of one derivative differ by a few u^(2/3) of its terms, and by some roundoffs of the value.
 _UNCHANGED, _ROUNDOFFS = 10 * INCREMENT**2, 20.0
@@ -41,36 +42,42 @@ class Partial:
     """The derivative with respect to one variable, as a SciPy `matrix`. Every method is collective.
 
     A difference in a random direction tells at each point whether the matrix still holds, and whether it is complete.
+    If that difference is the same on both sides, the function is linear, and one side is as accurate as two.
     """
 
-    def __init__(self, system: System, role: str, advice: str = "") -> None:
-        self.system, self._role, self._advice = system, role, advice
+    def __init__(self, system: System, role: str, advice: str = "", columns: Space | None = None) -> None:
+        self.system, self._role, self._advice, self._columns = system, role, advice, columns
         self.matrix: Any = None
-        self.version = self.pattern_version = 0  # the same on all ranks
+        self.pattern_version = 0  # the same on all ranks
         self._pattern = Pattern.of([], [])
         self._random = np.zeros(0)
         self._slack: Array | float = _COMPLETE
+        self._is_linear = False
+        self._reach: Array | None = None
 
-    def update(self, call: Call, variable: Variable, terms: Array | float = 0.0) -> None:
-        """`terms` is the size of those that make up each value, if they may cancel."""
+    def update(self, call: Call, variable: Variable, here: Array, terms: Array | float = 0.0) -> None:
+        """`here` is what `call` gives now. `terms` is the size of those that make up each value, if they may cancel."""
         self._call, (self._values, self._sizes), self._base = call, variable, variable.values.copy()
-        move = self._factors() * self._sizes
-        quotient, magnitude = self._along(move)
-        noise = (magnitude + terms) * (_ROUNDOFFS * ROUNDOFF / INCREMENT)
-        is_alike = self.matrix is not None and self.matrix.shape[0] == len(quotient)
-        is_kept = is_alike and not self._misfits(move, quotient, noise, _UNCHANGED).any()
-        changed, unlike = self.system.collective.total(flags=(not is_kept, not is_alike))
+        total, self._here, self._reach = self.system.collective.total, here, None
+        self._move = self._factors() * self._sizes
+        self._noise = (np.abs(here) + terms) * (_ROUNDOFFS * ROUNDOFF / INCREMENT)
+        is_alike = self.matrix is not None and self.matrix.shape[0] == len(here)
+        forward = (self._moved(slice(None), INCREMENT * self._move) - here) / INCREMENT
+        self._quotient = forward
+        if self._is_linear and not total(flags=(not (is_alike and self._holds()),))[0]:
+            return
+        backward = (here - self._moved(slice(None), -INCREMENT * self._move)) / INCREMENT
+        self._quotient = (forward + backward) / 2
+        is_straight = (np.abs(forward - backward) <= self._noise).all()
+        changed, unlike, bent = total(flags=(not (is_alike and self._holds()), not is_alike, not is_straight))
+        self._is_linear = not bent
         if unlike:
-            self._pattern, self._slack = Pattern.of(np.zeros(len(quotient)), []), _COMPLETE
-            self._detect_here()
-        if changed:
-            self._measure()
-        if changed and not unlike and self.most(self._misfits(move, quotient, noise, self._slack).any()):
+            self._pattern, self._slack = Pattern.of(np.zeros(len(here)), []), _COMPLETE
             self._detect_here()
             self._measure()
-            self._slack = (
-                np.where(self._misfits(move, quotient, noise, self._slack), _RELIEF, 1.0) * self._slack
-            )
+        elif changed and not self._follow_varying():
+            self._measure()
+            self._complete()
 
     def prepare(self, call: Call, variable: Variable, shift: Array) -> None:
         """Take the pattern from another point than the first, where no coupling vanishes by accident."""
@@ -104,20 +111,27 @@ class Partial:
         self._values[members] = self._base[members]
         return values
 
-    def _along(self, move: Array) -> tuple[Array, Array]:
-        """The derivative, and the size of the values."""
-        ahead, behind = (self._moved(slice(None), side * INCREMENT * move) for side in (1, -1))
-        return (ahead - behind) / (2 * INCREMENT), np.abs(ahead)
+    def _errors(self) -> Array:
+        return np.abs(self.matrix @ self._move - self._quotient)
 
-    def _misfits(self, move: Array, quotient: Array, noise: Array, share: Array | float) -> Array:
+    def _holds(self) -> bool:
         """A row that is not defined on both sides cannot be checked, and never counts as unchanged."""
-        errors = np.abs(self.matrix @ move - quotient)
-        allowed = share * self.reach() + noise
-        return ~(errors <= allowed) if share is _UNCHANGED else errors > allowed
+        return bool((self._errors() <= _UNCHANGED * self.reach() + self._noise).all())
+
+    def _misfits(self) -> Mask:
+        return self._errors() > self._slack * self.reach() + self._noise
 
     def reach(self) -> Array:
         """Not collective. The most that each value changes if each entry does so by its size."""
-        return self._absolute @ self._sizes
+        if self._reach is None:
+            self._reach = self._absolute @ self._sizes
+        return self._reach
+
+    def _complete(self) -> None:
+        if self.most(self._misfits().any()):
+            self._detect_here()
+            self._measure()
+            self._slack = np.where(self._misfits(), _RELIEF, 1.0) * self._slack
 
     def _detect_here(self) -> None:
         """On both sides, since a kink may lie here."""
@@ -138,13 +152,13 @@ class Partial:
             if found is None:
                 raise SolverError(f"the derivative of the {self._role} has too many nonzeros to store")
             self._pattern = self._pattern.union(found, max(width, 1))
-        pattern, colors = self._pattern, color(self._pattern, width)
-        self._plan = Plan(
-            colors, pattern.rows(), colors[pattern.positions], self.most(colors.max(initial=-1) + 1)
-        )
-        if self._plan.count > _MANY_COLORS and self._advice:
+        pattern, self._varying = self._pattern, np.zeros(len(self._pattern.positions), dtype=bool)
+        self._groups = self._groups_of(~self._varying)
+        self._few: Groups | None = None  # for the entries that have been seen to vary
+        self._has_values, self._may_be_few, self._reach = False, True, None
+        if self._groups.count > _MANY_COLORS and self._advice:
             self.system.collective.warn(
-                f"each derivative of the {self._role} takes {2 * self._plan.count} calls, since one of its values "
+                f"each derivative of the {self._role} takes {2 * self._groups.count} calls, since one of its values "
                 f"depends on so many. {self._advice}"
             )
             self._advice = ""
@@ -167,26 +181,61 @@ class Partial:
                 "Use forward sensitivities, or one rank, or make each global sum an unknown that ranks see as a ghost"
             )
 
+    def _groups_of(self, entries: Mask) -> Groups:
+        return Groups(self.system, self._pattern, entries, len(self._base), self._columns)
+
+    def _difference(self, members: Indices) -> tuple[Array, Array]:
+        """Their steps, and the change that those make. At the edge of the domain, one side must do."""
+        base = self._base[members]
+        steps = (base + np.copysign(INCREMENT * self._sizes[members], base)) - base
+        ahead = self._moved(members, steps)
+        if self._is_linear:
+            return steps, ahead - self._here
+        behind = self._moved(members, -steps)
+        if np.isfinite(change := (ahead - behind) / 2).all():
+            return steps, change
+        one_sided = np.where(np.isfinite(ahead), ahead - self._here, self._here - behind)
+        return steps, np.where(np.isfinite(change), change, one_sided)
+
     def _measure(self) -> None:
-        plan, positions = self._plan, self._pattern.positions
-        steps = (self._base + np.copysign(INCREMENT * self._sizes, self._base)) - self._base
-        ahead, behind = np.empty((2, len(positions)))
-        for group in range(plan.count):
-            members = plan.members[plan.member_starts[group] : plan.member_starts[group + 1]]
-            entries, shifts = slice(*plan.entry_starts[group : group + 2]), steps[members]
-            rows = plan.rows[entries]
-            ahead[entries], behind[entries] = (
-                self._moved(members, shifts)[rows],
-                self._moved(members, -shifts)[rows],
-            )
-        changes = (ahead - behind) / 2
-        if self.most(not np.isfinite(changes).all()):  # At the edge of the domain, one side must do.
-            here = self._call()[plan.rows]
-            changes = np.where(
-                np.isfinite(changes), changes, np.where(np.isfinite(ahead), ahead - here, here - behind)
-            )
-            if self.system.collective.any(not np.isfinite(changes).all()):
-                raise SolverError(f"the {self._role} is not finite on either side of the solution")
-        np.divide(changes[plan.places], steps[positions], out=self.matrix.data)
+        values, lengths = self.matrix.data, np.ones(len(self._base))
+        before = values.copy() if self._has_values and self._may_be_few else None
+        for members, entries, rows in self._groups:
+            lengths[members], change = self._difference(members)
+            values[entries] = change[rows]
+        values /= lengths[self._pattern.positions]
+        if self.system.collective.any(not np.isfinite(values).all()):
+            raise SolverError(f"the {self._role} is not finite on either side of the solution")
+        self._note_values()
+        if before is not None:
+            self._note_varying(np.abs(values - before))
+
+    def _note_values(self) -> None:
         np.abs(self.matrix.data, out=self._absolute.data)
-        self.version += 1
+        self._has_values, self._reach = True, None
+
+    def _note_varying(self, changes: Array) -> None:
+        """Often most entries are constant, as those of a linear transport are. The rest then need fewer calls."""
+        allowed = (_UNCHANGED * self.reach() + self._noise)[self._pattern.rows()]
+        is_new = (changes * self._sizes[self._pattern.positions] > allowed / 2) & ~self._varying
+        self._varying |= is_new
+        if self.most(is_new.any()):
+            self._few = self._groups_of(self._varying)
+            self._may_be_few = 2 * self._few.count <= self._groups.count
+        elif self._few is not None:  # They have failed their check for another reason.
+            self._may_be_few = False
+
+    def _follow_varying(self) -> bool:
+        """Measure only those, and say whether the matrix then holds."""
+        if self._few is None or not self._may_be_few:
+            return False
+        kept = self.matrix.data.copy()
+        for members, entries, rows in self._few:
+            shift = np.zeros(len(self._base))
+            shift[members], change = self._difference(members)
+            unexplained = change - self.matrix @ shift
+            self.matrix.data[entries] += unexplained[rows] / shift[self._pattern.positions[entries]]
+        self._note_values()
+        if not (holds := self.system.collective.all(self._holds())):
+            self.matrix.data[:] = kept
+        return holds

@@ -89,33 +89,37 @@ class Stencil:
         return pattern.keeping(colored.indices[pattern.positions] >= 0)
 
     def colors(self) -> Indices:
-        """The best of some colourings that repeat along a lattice. The number does not depend on the box."""
-        equations, offsets, fields = np.nonzero(self.couplings)
-        counts = np.bincount(equations, minlength=self._fields)
-        best = None
-        for period, slopes in self._lattices():
-            # Points with equal slopes . x (mod period) are coloured alike, which leaves a small graph.
-            classes = (np.arange(period)[:, None] + self.offsets[offsets] @ slopes) % period
-            folded = Pattern.of(np.tile(counts, period), (classes * self._fields + fields).ravel())
-            table = color(folded, period * self._fields).reshape(period, self._fields)
-            if best is None or table.max() < best[0].max():
-                best = table, slopes
-            if table.max() < counts.max():
-                break
-        assert best is not None
-        table, slopes = best
-        places = np.ix_(*(np.arange(n) * slope for n, slope in zip(self._haloed, slopes, strict=True)))
-        return table[sum(places) % len(table)].ravel()
+        return lattice_colors(self.couplings, self.offsets, self._haloed)
 
-    def _lattices(self) -> Iterator[tuple[int, Indices]]:
-        """Short periods, and slopes, for which the points of one stencil all fall in different classes."""
-        used = self.offsets[self.couplings.any(axis=(0, 2))]
-        periods = 0
-        for period in itertools.count(max(len(used), 1)):
-            slopes = np.array(list(itertools.product([1], *[range(period)] * (len(self._box) - 1))))
-            classes = np.sort(slopes @ used.T % period, axis=1)
-            valid = slopes[(np.diff(classes, axis=1) != 0).all(axis=1)]
-            yield from ((period, slope) for slope in valid[:_LATTICES_PER_PERIOD])
-            periods += len(valid) > 0
-            if periods == _PERIODS_TRIED:
-                return
+
+def lattice_colors(couplings: Mask, offsets: Indices, haloed: tuple[int, ...]) -> Indices:
+    """The best of some colourings that repeat along a lattice. The number does not depend on the box."""
+    (equations, places, fields), width = np.nonzero(couplings), couplings.shape[2]
+    counts = np.bincount(equations, minlength=len(couplings))
+    best = None
+    for period, slopes in _lattices(offsets[couplings.any(axis=(0, 2))]):
+        # Points with equal slopes . x (mod period) are coloured alike, which leaves a small graph.
+        classes = (np.arange(period)[:, None] + offsets[places] @ slopes) % period
+        folded = Pattern.of(np.tile(counts, period), (classes * width + fields).ravel())
+        table = color(folded, period * width).reshape(period, width)
+        if best is None or table.max() < best[0].max():
+            best = table, slopes
+        if table.max() < counts.max():
+            break
+    assert best is not None
+    table, slopes = best
+    steps = np.ix_(*(np.arange(n) * slope for n, slope in zip(haloed, slopes, strict=True)))
+    return table[sum(steps) % len(table)].ravel()
+
+
+def _lattices(used: Indices) -> Iterator[tuple[int, Indices]]:
+    """Short periods, and slopes, for which the `used` offsets all fall in different classes."""
+    periods = 0
+    for period in itertools.count(max(len(used), 1)):
+        slopes = np.array(list(itertools.product([1], *[range(period)] * (used.shape[1] - 1))))
+        classes = np.sort(slopes @ used.T % period, axis=1)
+        valid = slopes[(np.diff(classes, axis=1) != 0).all(axis=1)]
+        yield from ((period, slope) for slope in valid[:_LATTICES_PER_PERIOD])
+        periods += len(valid) > 0
+        if periods == _PERIODS_TRIED:
+            return

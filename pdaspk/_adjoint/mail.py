@@ -7,6 +7,7 @@ from .._layout.exchange import Exchange, Route
 from .._layout.space import Space
 from .._model.system import System
 from .._parallel.actions import run
+from .._parallel.jit import lean_kernel
 
 
 class Mail:
@@ -39,11 +40,26 @@ class GhostSums:
     """Collective. Makes a vector from values at the positions of `space`, by adding each ghost's to its owner's."""
 
     def __init__(self, system: System, space: Space) -> None:
-        self._owned, self._ghosts = space.owned_positions(), space.ghost_positions
+        self._space, self._ghosts = space, space.ghost_positions
         self._mail = Mail(system, space, space.ghost_indices) if space.distributed else None
 
     def __call__(self, local: Array) -> Array:
-        owned = local[self._owned]
+        owned = np.empty(self._space.n)
+        _take_owned(local, self._space.run_starts, self._space.run, owned)
         if self._mail is not None:
-            np.add.at(owned, self._mail.targets, self._mail.send(local[self._ghosts]))
+            _add_at(owned, self._mail.targets, self._mail.send(local[self._ghosts]))
         return owned
+
+
+@lean_kernel
+def _take_owned(local: Array, run_starts: Indices, length: int, owned: Array) -> None:
+    for row in range(len(run_starts)):
+        source, target = local[run_starts[row] :], owned[row * length :]
+        for i in range(length):
+            target[i] = source[i]
+
+
+@lean_kernel
+def _add_at(values: Array, places: Indices, terms: Array) -> None:
+    for k in range(len(places)):
+        values[places[k]] += terms[k]

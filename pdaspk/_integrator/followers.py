@@ -61,6 +61,7 @@ class Follower:
     """Its `blocks` are solved for once y has passed its error test, and then have their own. All is collective."""
 
     blocks: Sequence[Block] = ()
+    solve_share = 1.0  # of the usual error, that y's Krylov solves may leave
 
     def restart(self, start: Start) -> None:
         """Until now, the histories were those of the last segment."""

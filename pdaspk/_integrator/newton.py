@@ -39,13 +39,22 @@ def _is_finite(vector: Array) -> bool:
 
 
 class Newton(Generic[T]):
-    """`conclude` runs on rank 0 in the last iteration's reduction, so what follows Newton needs none of its own."""
+    """`conclude` runs on rank 0 in the last iteration's reduction, so what follows Newton needs none of its own.
+
+    Its Krylov solves leave this `share` of the usual error.
+    """
 
     def __init__(
-        self, system: System, linear: LinearSolver, update: Array, conclude: Conclude[T], form: Form[T | None]
+        self,
+        system: System,
+        linear: LinearSolver,
+        update: Array,
+        conclude: Conclude[T],
+        form: Form[T | None],
+        share: float = 1.0,
     ) -> None:
         self._system, self._linear, self._update = system, linear, update
-        self._conclude, self._form = conclude, form
+        self._conclude, self._form, self._share = conclude, form, share
         self._test = ConvergenceTest(system.space.size, linear, system.rules.largest_peak)
 
     def prepare(self, equations: NonlinearSystem, plan: NewtonPlan) -> T | None:
@@ -80,7 +89,7 @@ class Newton(Generic[T]):
         """Apply an update, and say whether the linear solve worked."""
         point, update = equations.point, self._update
         self._system.stats.newton += 1
-        solved = self._linear.solve(point, point.residual, update, 1.0)
+        solved = self._linear.solve(point, point.residual, update, self._share)
         if not solved:  # Other ranks may not know yet, and all must send the same norms.
             update.fill(0.0)
         equations.apply(update)

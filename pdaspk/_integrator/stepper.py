@@ -59,7 +59,8 @@ class Stepper:
         self.norms: Norms = {}
         sizes = {block.name: block.size for block in self.blocks}
         self._controller = Controller(options.limits, system.rules, linear, sizes)
-        self._newton = Newton(system, linear, self.state.update, self._controller.after_newton, _FORM)
+        share = min((follower.solve_share for follower in followers), default=1.0)
+        self._newton = Newton(system, linear, self.state.update, self._controller.after_newton, _FORM, share)
         self._evidence = Evidence(system, linear, blocks) if system.rules.probe_steps else None
         is_alone = system.collective.size == 1 and system.space.n_local == system.space.n
         is_plain = is_alone and self.state.is_small and not followers and options.constraints is None

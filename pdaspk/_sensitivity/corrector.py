@@ -25,6 +25,9 @@ from .quotients import INCREMENT, Move, Quotients, Sizes
 # times as much is added to the weights, and that floor halves at each measurement unless the noise keeps it up.
 _NOISE_INTERVAL, _SHORTER, _MARGIN = 10, 0.7, 30.0
 _NOISY_UPDATE = 3 / _MARGIN  # Derived: in tolerances. Iterations that stall below it have reached the noise.
+# Tuned on scripts/benchmarks/sensitivities.py: the shares of the usual error that Krylov solves leave, in y and in s.
+# What they leave is rough. In y it reaches s undiminished, though s may be far smaller, and would then cost steps.
+STATE_SHARE, _OWN_SHARE = 0.03, 0.3
 
 
 class Sensitivity:
@@ -158,7 +161,7 @@ class Corrector:
             self._weights[:] = sensitivity.block.weights
             np.divide(point.weights, self._weights, out=self._ratios)
             point = self._scaled
-        if not (is_solved := self._linear.solve(point, defect, self._update, 1.0)):
+        if not (is_solved := self._linear.solve(point, defect, self._update, _OWN_SHARE)):
             self._update.fill(0.0)
         return is_solved
 

@@ -16,7 +16,7 @@ from .._integrator.options import Options
 from .._linear.interface import LinearSolver
 from .._model.system import System
 from .._result import Occurrence
-from .corrector import Corrector, Sensitivity
+from .corrector import STATE_SHARE, Corrector, Sensitivity
 from .directions import Direction, along_each
 from .integrals import Integrals
 from .jumps import Jump
@@ -58,6 +58,8 @@ class Sensitivities(Follower):
 
     `shifts` says how the time of the last fresh start moves along each direction.
     """
+
+    solve_share = STATE_SHARE
 
     def __init__(
         self,

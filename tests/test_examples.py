@@ -13,6 +13,10 @@ from jobs import ROOT, run_job
         ("finite_elements", 3, "--size 1000", "difference from the exact solution"),
         ("petsc_preconditioner", None, "--size 20", "difference from the exact solution"),
         ("petsc_preconditioner", 3, "--size 31 -user_pc_type gamg -log_view", "PCSetUp_GAMG"),
+        pytest.param("fit_rates", None, "", "true 0.04", marks=pytest.mark.slow),
+        pytest.param(
+            "fit_field", 3, "--size 16 --iterations 15", "of the first guess's", marks=pytest.mark.slow
+        ),
         ("sweep", 3, "--size 41 --team 2", "heating 8.0: runs away"),
     ],
 )

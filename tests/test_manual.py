@@ -14,7 +14,7 @@ def examples(page):
 
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
 def test_examples_run(page, tmp_path):
-    script = tmp_path / "examples.py"  # A real file, since compiled kernels are cached beside their source.
+    script = tmp_path / "examples.py"
     script.write_text("\n".join([*examples(page), "print('all ran')"]))
     assert run_job(None, script, cwd=tmp_path).stdout.endswith("all ran\n")
 

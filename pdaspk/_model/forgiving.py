@@ -18,7 +18,9 @@ class Forgiving:
     def __init__(self, system: "System", term: UserFunction, errors: Any, ends_in_reduction: bool) -> None:
         self._system, self._term, self._errors = system, term, errors
         self._ends_in_reduction = ends_in_reduction
-        self._doubt: tuple[BaseException, float, Array] | None = None  # the first error, and where it came
+        self._doubt: tuple[BaseException, float, list[Array]] | None = (
+            None  # the first error, and where it came
+        )
         self._numpy: Any = np.errstate(all="ignore")
         self._filter = ThreadFilter("ignore")
 
@@ -42,15 +44,23 @@ class Forgiving:
 
     def _excuse(self, error: BaseException) -> bool:
         if isinstance(error, self._errors) and not self._doubt:
-            self._doubt = error, self._system.last_time, self._system.local.copy()
+            self._doubt = error, self._system.last_time, self._inputs()
             self._system.collective.doubt(True)
         return isinstance(error, self._errors)
 
     def _call_again(self) -> None:
         """On all ranks, since the residual may communicate."""
-        system, kept = self._system, self._system.local.copy()
-        t, system.local[:] = self._doubt[1:] if self._doubt else (system.last_time, kept)
+        system, kept = self._system, self._inputs()
+        t, inputs = self._doubt[1:] if self._doubt else (system.last_time, kept)
+        self._put(inputs)
         if system.call(t, np.empty(system.space.n), self._term) and self._doubt:
             system.collective.hold(self._term.role, self._doubt[0])
-        system.local[:] = kept
+        self._put(kept)
         system.collective.check()
+
+    def _inputs(self) -> list[Array]:
+        return [array.copy() for array in self._system.inputs]
+
+    def _put(self, inputs: list[Array]) -> None:
+        for array, values in zip(self._system.inputs, inputs, strict=True):
+            array[:] = values

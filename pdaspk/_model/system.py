@@ -86,12 +86,14 @@ class System:
 
     def _take_parameters(self, values: Array | None) -> None:
         problem, space = self.problem, self.problem._parameter_space
+        self.inputs = [self.local]  # All the arrays that a `call` reads.
         self.p_with_halo: tuple[Array, ...] = ()
         self.p_without_halo: tuple[Array, ...] = ()
         # The user may assign another residual at any time.
         self._fill: Callable[..., Any] = lambda t, y, yp, out: problem._fill(t, y, yp, out)
         if space is not None and values is not None:
             self.parameters = Parameters(self.resources, space, values)
+            self.inputs += self.parameters.current
             p = self.parameters.with_halo
             self.p_with_halo, self.p_without_halo = (p,), (self.parameters.without_halo,)
             self._fill = lambda t, y, yp, out: problem._fill(t, y, yp, p, out)

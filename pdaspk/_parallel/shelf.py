@@ -26,7 +26,8 @@ _LONGEST_WAIT_SECONDS, _LOOK_SECONDS = 30.0, 0.02
 
 def main_folder() -> Path:
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    return Path(numba.config.CACHE_DIR or home, "pdaspk")
+    # Beside a script, a folder with the package's own name would be imported in its place.
+    return Path(numba.config.CACHE_DIR or home, "pdaspk-kernels")
 
 
 def spare_folder() -> Path:

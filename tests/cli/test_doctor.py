@@ -57,7 +57,7 @@ def test_under_the_launcher_it_shows_what_a_site_gets_wrong(tmp_path):
     site = {"NUMBA_CACHE_DIR": str(tmp_path / "file"), "TMPDIR": str(tmp_path)}
     out = run_job(2, "-c", script, MPI4PY_RC_THREAD_LEVEL="multiple", **site).stdout
     assert out.count("of ranks 0, 1 on") == out.count("thread level is multiple") == 1
-    assert f"cannot be written in {tmp_path}/file/pdaspk (Not a directory)" in out
+    assert f"cannot be written in {tmp_path}/file/pdaspk-kernels (Not a directory)" in out
 
 
 def test_ranks_on_the_hyperthreads_of_one_core_share_it(tmp_path, monkeypatch):

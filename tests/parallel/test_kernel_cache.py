@@ -63,7 +63,7 @@ def folder(tmp_path, monkeypatch):
     monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path / "cache"))
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
     monkeypatch.setattr(kernel_cache, "uncached", {})
-    yield tmp_path / "cache" / "pdaspk"
+    yield tmp_path / "cache" / "pdaspk-kernels"
     for name in ("model", "settings"):
         sys.modules.pop(name, None)
 

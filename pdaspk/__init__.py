@@ -1,7 +1,7 @@
 """A distributed-memory solver for differential-algebraic systems F(t, y, y') = 0."""
 
 import importlib
-from types import ModuleType
+from typing import TYPE_CHECKING, Any
 
 from . import errors, preconditioners
 from ._gradient import Gradient, gradient
@@ -24,6 +24,9 @@ from ._solve import initialize, solve
 from ._solver import Solver
 from ._version import __version__
 from .errors import Retry, SolverError
+
+if TYPE_CHECKING:
+    from ._ivp import BDF as BDF
 
 __all__ = [
     "Banded",
@@ -56,8 +59,10 @@ __all__ = [
 ]
 
 
-def __getattr__(name: str) -> ModuleType:
+def __getattr__(name: str) -> Any:
     """These are slow to import, so it happens at their first use."""
     if name in ("higher_index", "problems"):
         return importlib.import_module(f".{name}", __name__)
+    if name == "BDF":
+        return importlib.import_module("._ivp", __name__).BDF
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

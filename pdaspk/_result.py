@@ -1,6 +1,9 @@
 """What a solve or an initialisation returns."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
+
+from numpy.typing import ArrayLike
 
 from ._checks import Array, Mask
 from ._layout.space import Space
@@ -39,7 +42,8 @@ class Result:
     """The solution at the times `t`. `y` and `yp` have time first, then this rank's piece.
 
     `status` is "finished", "event" (a terminal one), "interrupted" (after a checkpoint) or "failed".
-    `linear` says which linear solver was used.
+    `message` says that in words, and `linear` says which linear solver was used. With `dense_output`, `sol(t)` is y at
+    any time or times that the run has passed.
 
     If they were asked for, `integrals` is [time, integral], `dy_dp` is [time, parameter, *state], and `dintegrals_dp`
     is [time, parameter, integral]. At a terminal event, the last derivatives include the change of its time.
@@ -56,6 +60,13 @@ class Result:
     integrals: Array | None = None
     dy_dp: Array | None = None
     dintegrals_dp: Array | None = None
+    sol: Callable[[ArrayLike], Array] | None = None
+    message: str = ""
+
+    @property
+    def success(self) -> bool:
+        """False if the run has failed, or was interrupted."""
+        return self.status not in ("failed", "interrupted")
 
     def gather(self, values: Array | None = None) -> Array | None:
         """Collective. The whole of `y` in natural order on rank 0, and None elsewhere.

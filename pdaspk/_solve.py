@@ -54,6 +54,7 @@ def solve(
     parameters: ArrayLike | Field | None = None,
     integrals: Callable[..., ArrayLike] | None = None,
     sensitivities: bool | Sequence[int] = False,
+    dense_output: bool = False,
 ) -> Result:
     """Collective. Integrate F(t, y, y') = 0 by the BDF method.
 
@@ -97,6 +98,8 @@ def solve(
         `integrals(t, y, yp, p)` returns this rank's part of a few integrands, for `Result.integrals`.
     sensitivities : bool or list of int, default False
         Find the derivatives with respect to all parameters, or to these, for `Result.dy_dp`.
+    dense_output : bool, default False
+        Keep every step's interpolant, for `Result.sol`. That takes up to six states a step.
 
     Returns
     -------

@@ -5,6 +5,7 @@ import math
 import weakref
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
+from dataclasses import replace
 from os import PathLike
 from typing import Any
 
@@ -15,6 +16,7 @@ from ._checks import Array
 from ._control.coefficients import HIGHEST_ORDER
 from ._entry import checked_call, closed_on_error, report_and_close
 from ._initial.options import Initial
+from ._integrator.change import check_change
 from ._integrator.event import Event
 from ._integrator.followers import Follower
 from ._integrator.integrator import Integrator
@@ -51,6 +53,14 @@ class _Saved:
 
 
 _SAVED: Any = _Saved()
+# Chosen: what a result's message says of each status.
+_OUTCOMES = {
+    "running": "the run is paused",
+    "finished": "the run reached the end of t_span",
+    "event": "a terminal event stopped the run",
+    "interrupted": "the run wrote its checkpoint and stopped",
+    "failed": "the run failed",
+}
 
 
 class Solver:
@@ -62,7 +72,7 @@ class Solver:
     ----------
     problem, t_span, rtol, atol, t_eval, linear, initial, events, breakpoints, output, checkpoint, progress,
     constraints, exclude_from_error, first_step, max_step, max_order, max_steps, preset, parameters, integrals,
-    sensitivities
+    sensitivities, dense_output
         As for `solve`.
 
     Attributes
@@ -71,7 +81,7 @@ class Solver:
         The state, the Jacobian and the Krylov method, as PETSc's objects.
     """
 
-    _is_closed = False
+    _is_closed, _failure = False, ""
 
     @checked_call
     def __init__(
@@ -99,6 +109,7 @@ class Solver:
         parameters: ArrayLike | Field | None = None,
         integrals: Callable[..., ArrayLike] | None = None,
         sensitivities: bool | Sequence[int] = False,
+        dense_output: bool = False,
     ) -> None:
         self._open(problem, dict(locals()))
 
@@ -130,6 +141,7 @@ class Solver:
         parameters: ArrayLike | Field | None = _SAVED,
         integrals: Callable[..., ArrayLike] | None = _SAVED,
         sensitivities: bool | Sequence[int] = _SAVED,
+        dense_output: bool = False,
     ) -> "Solver":
         """Collective. Go on from a checkpoint, on any number of ranks.
 
@@ -141,7 +153,7 @@ class Solver:
             The problem that it was saved from.
         t_span, rtol, atol, t_eval, linear, initial, events, breakpoints, output, checkpoint, progress,
         constraints, exclude_from_error, first_step, max_step, max_order, max_steps, preset, parameters, integrals,
-        sensitivities
+        sensitivities, dense_output
             As for `solve`. The saved ones hold, the output file included, unless they are given here.
             Events, integrals and preconditioner objects cannot be saved, and must be given again.
             To go on with other parameters than the saved ones, give them here.
@@ -218,6 +230,21 @@ class Solver:
             self._integrator.advance(target)
         return self.t
 
+    def restart(self, y: ArrayLike | None = None, parameters: ArrayLike | Field | None = None) -> None:
+        """Go on from `t` after a change: to `y`, to the `parameters`, or to whatever else the residual reads.
+
+        Consistent values are found again. The jump sets off no event.
+        """
+        with self._working():
+            integrator = self._integrator
+            if self._files.has_output and self.t != integrator.state.passed:
+                raise ValueError(
+                    f"the output file has come to t = {integrator.state.passed}, past this restart"
+                )
+            change = check_change(self._system, integrator.options, y, parameters)
+            self._files.prepare_to_move(integrator)
+            integrator.follow_change(*change)
+
     def save(self, path: str | PathLike[str]) -> None:
         """Write a checkpoint, which replaces `path` only once whole. If that fails, the solver can go on."""
         self._require_usable("closed", "failed")
@@ -233,16 +260,16 @@ class Solver:
         ends_with_state = not recorder.keeps_t_eval or self.status not in ("running", "finished")
         last = self.t if ends_with_state else None
         t, y, yp = recorder.arrays(integrator.history.last, last)
-        followed = recorder.followed_arrays(integrator, last)
+        followed: dict[str, Any] = recorder.followed_arrays(integrator, last)
         if "dy_dp" in followed:
             followed["dy_dp"] = followed["dy_dp"].reshape(*followed["dy_dp"].shape[:2], *space.shape)
         if self.status in ("running", "event") and not self._is_closed:  # Its spare row may be written again.
             y, yp = y.copy(), yp.copy()
         y, yp = y.reshape(len(t), *space.shape), yp.reshape(len(t), *space.shape)
         events = list(integrator.state.events)
-        return Result(
-            t, y, yp, self.status, self.stats, events, integrator.linear_description(), space, **followed
-        )
+        result = Result(t, y, yp, self.status, self.stats, events, integrator.linear_description(), space)
+        sol = self._files.dense.solution(space.shape) if self._files.dense else None
+        return replace(result, sol=sol, message=self._failure or self._message(), **followed)
 
     def close(self) -> None:
         """Close the files, and free the PETSc objects. The other attributes and `result()` stay readable."""
@@ -315,6 +342,9 @@ class Solver:
     def _followers(self, options: Options) -> list[Follower]:
         return followers_for(self._system, options)
 
+    def _message(self) -> str:
+        return f"{_OUTCOMES[self.status]} at t = {self.t:.10g}"
+
     def _require_usable(self, *obstacles: str) -> None:
         condition = "closed" if self._is_closed else self.status
         if condition in obstacles:
@@ -343,6 +373,7 @@ class Solver:
 
     def _fail(self, error: SolverError) -> None:
         self._integrator.abandon("failed")
+        self._failure = str(error)
         error.result = self.result()
         mark_agreed(error, self._system.collective.rank)
 

@@ -86,13 +86,25 @@ class Integrator:
         if (state.horizon - options.end) * options.direction > 0:
             state.horizon = options.end
 
-    def follow_change(self) -> None:
-        """The model has changed at `t`. The rest of the step is void, and the jump sets off no event."""
-        state, step = self.state, self.history.last
-        state.horizon, state.halt = state.t, None
-        self._driver.open_segment(state.t, state.t)
-        self._driver.start(state.t, *step.at(state.t), Initial(), is_restart=True)
-        state.search = self._locator.watch(self.history.last, state.t) if self._locator else None
+    def follow_change(self, y: Array | None = None, parameters: Array | None = None) -> None:
+        """The model has changed at `t`. All beyond that is void, and the jump sets off no event."""
+        state, t, direction = self.state, self.state.t, self.options.direction
+        before, yp = self.history.last.at(t)
+        if parameters is not None:
+            self.options.replace_parameters(parameters)
+            self.system.parameters.replace(parameters)
+        state.events = [event for event in state.events if (event.t - t) * direction <= 0]
+        was_ahead, state.horizon, state.halt = state.passed not in (None, t), t, None
+        state.status = "finished" if t == self.options.end else "running"
+        self._driver.open_segment(t, t)
+        try:
+            self._driver.start(t, before if y is None else y, yp, Initial(), is_restart=True)
+        except (InitializationError, HighIndexError) as error:
+            preface(error, "after a restart")
+            raise
+        state.search = self._locator.watch(self.history.last, t) if self._locator else None
+        if was_ahead:
+            self._go_back()
 
     def begin(self) -> None:
         for monitor in self.monitors:

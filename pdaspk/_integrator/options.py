@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from .. import _checks
+from .._checks import Array
 from .._control.coefficients import HIGHEST_ORDER
 from .._control.rules import PRESETS, SMALLEST_STEP
 from .._control.step_state import Limits
@@ -46,6 +47,9 @@ class Options:
             self.linear = check_linear(given["linear"])
         if collective.size > 1:
             collective.require_same(**self._shared(problem))
+
+    def replace_parameters(self, values: Array) -> None:
+        self.parameters, self.given = values, self.given | {"parameters": values}
 
     def _check_times(self, t_eval: Any, breakpoints: Any) -> None:
         self.t_eval = None if t_eval is None else _checks.output_times(t_eval, self.start, self.end)

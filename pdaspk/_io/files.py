@@ -1,4 +1,4 @@
-"""The options `output`, `checkpoint` and `progress`, and the monitors that serve them."""
+"""The options `output`, `checkpoint`, `progress` and `dense_output`, and the monitors that serve them."""
 
 from dataclasses import asdict
 from pathlib import Path
@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .. import _checks
 from .._integrator.integrator import Integrator
 from .._integrator.options import Options
 from .._integrator.state import Monitor
@@ -14,6 +15,7 @@ from .._parallel.collective import Collective
 from .archive import Archive
 from .checkpoint import Checkpoint, CheckpointTrigger
 from .claim import Claim
+from .dense import DenseRecorder
 from .output import Output
 from .paths import agreed_path, located, require_writable
 from .progress import Progress
@@ -36,9 +38,15 @@ class Files:
             self._checkpoint = _as(Checkpoint, given.get("checkpoint"))
             if not isinstance(progress := given.get("progress"), bool | np.bool_ | None):
                 raise TypeError(f"progress must be True, False or None, not {progress!r}")
+            self._has_dense_output = given.get("dense_output", False)
+            _checks.flag("dense_output", self._has_dense_output)
         self._has_progress = bool(progress) and collective.rank == 0
         if collective.size > 1:
-            collective.require_same(output=_shared(self._output), checkpoint=_shared(self._checkpoint))
+            collective.require_same(
+                output=_shared(self._output),
+                checkpoint=_shared(self._checkpoint),
+                dense_output=self._has_dense_output,
+            )
         self.checkpoint_path: Path | None = None
         self.resumes = self._may_only_look = False
         self._writer: Writer | None = None
@@ -55,7 +63,8 @@ class Files:
     def monitors(self, system: System, options: Options, archive: Archive | None) -> list[Monitor]:
         """For a new run, or for one that goes on from `archive`."""
         self.recorder = Recorder(options, system.space.n, self._output is not None)
-        monitors: list[Monitor] = [self.recorder]
+        self.dense = DenseRecorder(options.direction) if self._has_dense_output else None
+        monitors: list[Monitor] = [self.recorder, self.dense] if self.dense else [self.recorder]
         if self._output is not None:
             from .writer import Writer  # h5py is slow to import.
 
@@ -68,6 +77,10 @@ class Files:
             at_once = not self.resumes or (self._writer is not None and self._writer.is_new)
             monitors.append(CheckpointTrigger(system, self._checkpoint, path, self._keep_checkpoint, at_once))
         return [*monitors, Progress(options.start, options.end)] if self._has_progress else monitors
+
+    @property
+    def has_output(self) -> bool:
+        return self._writer is not None
 
     def prepare_to_move(self, integrator: Integrator) -> None:
         if self._may_only_look and self._writer is not None:

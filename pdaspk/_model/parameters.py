@@ -119,6 +119,11 @@ class Parameters:
             self._halo.fill()
         return Change(owned, self._haloed[0].copy())
 
+    def replace(self, values: Array) -> None:
+        """Collective."""
+        self.base = self.spread(values)
+        self.current.owned[:], self.current.local[:] = self.base
+
     @contextmanager
     def moved(self, change: Change | None, length: float) -> Iterator[None]:
         if change is not None:

@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Callable
 from dataclasses import astuple
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -51,7 +51,9 @@ class Glider:
     ) -> None:
         self._system, self._linear, self._block = system, linear, block
         self._controller, self._evidence = controller, evidence
-        self._records = tuple(np.zeros(1, kind) for kind in (STATE, COURSE, ITERATION, PLACE))
+        self._records: tuple[Any, ...] = tuple(
+            np.zeros(1, kind) for kind in (STATE, COURSE, ITERATION, PLACE)
+        )
         self._numbers, self._course, self._iteration, self._place = self._records
         self._fit, self._last_unprobed = self._place["fit"], self._place["last_unprobed"]
         self._h, self._cj = self._numbers["h"], self._numbers["cj"]

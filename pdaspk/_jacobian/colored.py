@@ -38,7 +38,7 @@ class Plan:
         index = np.uint32 if len(rows) < 2**32 else np.uint64
         self.rows = rows.astype(np.uint32)[entries]
         self.changes = np.empty(len(rows))  # group after group
-        self.places = np.empty(len(entries), index)  # where each entry's change is
+        self.places: NDArray[Any] = np.empty(len(entries), index)  # where each entry's change is
         self.places[entries] = np.arange(len(entries), dtype=index)
 
     def in_entry_order(self) -> Array:

@@ -62,7 +62,7 @@ class Stencil:
             changed = np.unpackbits(bits, axis=1, count=colored.space.n, bitorder="little").view(bool)
             changed = changed.reshape(count, *self._box, self._fields)
             for o, starts in enumerate(((phase - self._halo - self.offsets) % period).tolist()):
-                rows = changed[(slice(None), *(slice(start, None, period) for start in starts))]
+                rows: Any = changed[(slice(None), *(slice(start, None, period) for start in starts))]
                 for _ in self._box:
                     rows = rows.any(axis=1)
                 found[:, o] |= rows

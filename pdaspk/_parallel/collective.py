@@ -157,7 +157,8 @@ class Collective:
         """Collective. `value` may be a tuple, to carry a label along with a number, but that takes far longer."""
         if self.size > 1 and isinstance(value, int | float | np.number | np.bool_):
             found, is_real = self.maxima(float(value), isinstance(value, float | np.floating))
-            largest: Any = found if is_real else type(value)(found)
+            kind: Any = type(value)
+            largest: Any = found if is_real else kind(found)
             return largest
         self.reductions += 1
         return value if self.size == 1 else self.comm.allreduce(value, op=MPI.MAX)

@@ -1,7 +1,7 @@
 """A disc that cools, by linear finite elements on triangles: M u' + K u = 0, with u = 0 on the rim.
 
 The mass matrix M is not diagonal, and the mesh is unstructured. The exact answer is a Bessel function.
-For brevity every rank makes the whole mesh; each assembles only its own rows.
+Every rank assembles the whole matrices, and then keeps its own rows.
 Run: mpiexec -n 4 python examples/finite_elements.py --size 50000
 """
 
@@ -11,7 +11,6 @@ import numpy as np
 import scipy.sparse
 import scipy.spatial
 import scipy.special
-from mpi4py import MPI
 from numpy.typing import NDArray
 
 import pdaspk
@@ -31,16 +30,6 @@ def sunflower(size: int) -> Array:
     return np.column_stack([points.real, points.imag])
 
 
-def bisect(points: Array, parts: int) -> list[Array]:
-    """Cut the points into compact parts of equal size, always across the longer side."""
-    if parts == 1:
-        return [points]
-    points = points[np.argsort(points[:, np.ptp(points, axis=0).argmax()])]
-    half = parts // 2
-    cut = len(points) * half // parts
-    return bisect(points[:cut], half) + bisect(points[cut:], parts - half)
-
-
 def assemble(points: Array, triangles: Indices) -> list[scipy.sparse.csr_matrix]:
     """The mass and stiffness matrices of these triangles."""
     corners = points[triangles]
@@ -55,17 +44,12 @@ def main() -> None:
     parser = argparse.ArgumentParser(description="Heat in a disc, by finite elements.")
     parser.add_argument("--size", type=int, default=2000, help="nodes of the mesh")
     size = parser.parse_args().size
-    comm = MPI.COMM_WORLD
 
-    parts = bisect(sunflower(size), comm.size)
-    points = np.concatenate(parts)  # Renumbered, so that each rank's nodes are consecutive.
-    owned = sum(map(len, parts[: comm.rank])) + np.arange(len(parts[comm.rank]))
-    triangles = scipy.spatial.Delaunay(points).simplices
-    triangles = triangles[np.isin(triangles, owned).any(axis=1)]
-    ghosts = np.setdiff1d(triangles, owned)
-    seen = np.concatenate([owned, ghosts])  # The order in which the residual gets them.
-    mass, stiffness = (matrix[owned][:, seen] for matrix in assemble(points, triangles))
-    radius = np.hypot(*points[owned].T)
+    points = sunflower(size)
+    mass, stiffness = assemble(points, scipy.spatial.Delaunay(points).simplices)
+    layout = pdaspk.Partition.from_graph(mass)
+    mass, stiffness = layout.rows(mass), layout.rows(stiffness)
+    radius = np.hypot(*points[layout.owned].T)
     rim = np.flatnonzero(radius > 1 - 1e-12)
 
     def residual(t: float, u: Array, up: Array, out: Array) -> None:
@@ -74,13 +58,13 @@ def main() -> None:
 
     (root,) = scipy.special.jn_zeros(0, 1)
     u0 = scipy.special.j0(root * radius)
-    result = pdaspk.solve(pdaspk.Problem(residual, u0, layout=pdaspk.Partition(len(owned), ghosts)), (0, END))
+    result = pdaspk.solve(pdaspk.Problem(residual, u0, layout=layout), (0, END))
 
-    error = comm.allreduce(np.abs(result.y[-1] - u0 * np.exp(-(root**2) * END)).max(), MPI.MAX)
-    if comm.rank == 0:
+    if (last := result.gather(result.y[-1])) is not None:
+        error = np.abs(last - scipy.special.j0(root * np.hypot(*points.T)) * np.exp(-(root**2) * END)).max()
         print(result, result.stats, sep="\n")
         print(f"largest difference from the exact solution: {error:.1e}")
-    assert error < 3 / size + 1e-5  # The mesh's error, of order h squared, and the integrator's.
+        assert error < 3 / size + 1e-5  # The mesh's error, of order h squared, and the integrator's.
 
 
 if __name__ == "__main__":

@@ -45,7 +45,7 @@ def write_archive(
     stamp = {"format": FORMAT, "format_version": VERSION, "pdaspk_version": __version__}
     root_io.do(draft.begin, stamp | record)
     for name, (space, blocks) in arrays.items():
-        slabs[space] = slabs.get(space) or Slabs(collective, space.global_shape, space.box())
+        slabs[space] = slabs.get(space) or space.slabs(collective)
         root_io.do(draft.begin_array, name, (sum(map(len, blocks)), *space.global_shape))
         for block in blocks:
             slabs[space].collect(block, lambda _, values: root_io.do(draft.add, values))
@@ -116,7 +116,7 @@ class Archive:
         space = space or self._space
         rows = np.empty((count, space.n))
         member = self._root_io.do(self._open_array, name, (count, *space.global_shape))
-        slabs = Slabs(self._collective, space.global_shape, space.box())
+        slabs = space.slabs(self._collective)
         slabs.deal(rows, lambda size: self._root_io.do(_next_values, member, size))
         self._root_io.settle()
         return rows

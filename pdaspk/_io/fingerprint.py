@@ -27,7 +27,8 @@ def fingerprint(problem: Problem, collective: Collective) -> dict[str, Any]:
     """Collective. All but the initial values, which are saved in full."""
     space, grid = problem._space, problem._space.grid
     is_split = space.distributed and grid is None
-    names = enumerate(space.fields or space.names or (), space.offset if is_split else 0)
+    given = space.fields or space.names or ()
+    names = zip(space.owned_numbers(), given, strict=True) if is_split and given else enumerate(given)
     checksum = sum(zlib.crc32(f"{index}:{name}".encode(errors="replace")) for index, name in names)
     parameters = problem._parameter_space
     kind = "list" if isinstance(parameters, Numbers) else "Field"

@@ -10,7 +10,7 @@ import numpy as np
 
 from .. import _checks
 from .._checks import Array
-from .._layout.slabs import Slabs
+from .._layout.slabs import BoxSlabs, ScatteredSlabs, Slabs
 from .._layout.space import Space
 from .._parallel.collective import Collective
 from .paths import check_path
@@ -53,8 +53,8 @@ def _field_list(fields: Any) -> list[str | int]:
 class Selection:
     """The chosen part of the state, in the problem's order. Creating one is collective.
 
-    The choice is along one axis, of which this rank has a run that begins at `start`: `indices` and `names`
-    are that run's, and `length` is the whole axis's. `is_split` says that ranks have different runs.
+    The choice is along one axis, of this `length`. This rank has the entries at `places`, with these `indices` and
+    `names`. `is_split` says that ranks have different ones.
     """
 
     def __init__(self, collective: Collective, space: Space, fields: Sequence[str | int] | None) -> None:
@@ -62,30 +62,24 @@ class Selection:
         self.is_split = space.distributed and not is_grid
         self.names = list(space.fields or space.names or ["y"]) if is_grid else space.names
         self.length = space.field_count if is_grid else space.size
-        self.start = space.offset if self.is_split else 0
+        self.places = np.arange(self.length) if is_grid else space.owned_numbers()
         self.indices: Any = None
-        self._width = self.length if is_grid else space.n
-        shape, box = space.global_shape, space.box()
+        self._width = len(self.places)
         if fields is not None:
-            box_length = self._choose(collective, fields)
-            if not is_grid:
-                shape, box = (self.length,), (slice(self.start, self.start + box_length),)
-            elif space.fields:
-                shape, box = (*shape[:-1], self.length), (*box[:-1], slice(0, self.length))
+            self._choose(collective, fields)
         with collective.together():
             for name in self.names or ():
                 if name.encode(errors="ignore").decode().replace("\0", "") != name:
                     raise ValueError(f"the name {name!r} is not text that HDF5 can store")
-        self.slabs = Slabs(collective, shape, box)
+        self.slabs = space.slabs(collective) if fields is None else self._chosen_slabs(collective, space)
 
     def of(self, rows: Array) -> Array:
         """The chosen part of flat states."""
         if self.indices is None or not rows.size:
             return rows
-        return rows.reshape(len(rows), -1, self._width)[..., self._chosen]
+        return rows.reshape(len(rows), -1, self._width)[..., self._chosen].reshape(len(rows), -1)
 
-    def _choose(self, collective: Collective, fields: Sequence[str | int]) -> int:
-        """Returns how many of this rank's are chosen."""
+    def _choose(self, collective: Collective, fields: Sequence[str | int]) -> None:
         names, known = {entry for entry in fields if isinstance(entry, str)}, self.names or []
         indices = [entry for entry in fields if isinstance(entry, int)]
         for index in indices:
@@ -97,12 +91,19 @@ class Selection:
         if names - found:
             hint = f"the names are {known[:20]}" if known and not self.is_split else "no unknown has it"
             raise ValueError(f"fields has the name {min(names - found)!r}, but {hint}")
-        is_chosen = np.isin(self.start + np.arange(self._width), np.mod(indices, self.length))
+        is_chosen = np.isin(self.places, np.mod(indices, self.length))
         if found and known:
             is_chosen |= np.isin(known, list(found))
         self._chosen = np.flatnonzero(is_chosen)
-        self.indices = self.start + self._chosen
+        self.indices = self.places[self._chosen]
         self.names = None if self.names is None else [known[i] for i in self._chosen]
-        counts = collective.comm.allgather(len(self.indices)) if self.is_split else [len(self.indices)]
-        self.length, self.start = sum(counts), sum(counts[: collective.rank]) if self.is_split else 0
-        return len(self.indices)
+        every = np.concatenate(collective.comm.allgather(self.indices)) if self.is_split else self.indices
+        self.length, self.places = len(every), np.searchsorted(np.sort(every), self.indices)
+
+    def _chosen_slabs(self, collective: Collective, space: Space) -> Slabs:
+        if self.is_split:
+            return ScatteredSlabs(collective, self.length, self.places)
+        if space.grid is not None and not space.fields:
+            return space.slabs(collective)
+        shape, box = (space.global_shape[:-1], space.box()[:-1]) if space.fields else ((), ())
+        return BoxSlabs(collective, (*shape, self.length), (*box, slice(0, self.length)))

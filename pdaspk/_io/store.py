@@ -8,7 +8,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from .._checks import Array
+from .._checks import Array, Indices
 from .._layout.grid import Grid
 from .._layout.slabs import Box, slab_shape, slabs_of
 from .ordered import OrderedFile
@@ -60,11 +60,12 @@ class Store:
         for group, values in _stats_by_group(stats).items():
             file.create_group(group).attrs.update(values)
 
-    def label(self, name: str, length: int, start: int, values: Any) -> None:
-        """Write a run of the `length` entries of "names", "indices" or "sensitivities"."""
+    def label(self, name: str, length: int, places: Indices, values: Any) -> None:
+        """Write some of the `length` entries of "names", "indices" or "sensitivities". The `places` rise."""
         labels = self._file.require_dataset(name, (length,), _TEXT if name == "names" else "<i8")
         if len(values):
-            labels[start : start + len(values)] = values
+            is_run = places[-1] - places[0] == len(places) - 1  # HDF5 is far quicker with one.
+            labels[slice(places[0], places[-1] + 1) if is_run else places] = np.array(values, labels.dtype)
 
     def describe_grid(self, grid: Grid, with_points: bool) -> None:
         for name, axis, boundary in zip("xyz", grid.axes, grid.boundary, strict=False):

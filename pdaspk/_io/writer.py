@@ -227,7 +227,7 @@ class Writer(Monitor):
         attributes = {"pdaspk_version": __version__, "layout": layout, "identity": self._identity}
         root_io.do(store.begin, attributes, self._row_shapes(integrator), self._system.report())
         if chosen := self._options.sensitivities:
-            root_io.do(store.label, "sensitivities", len(chosen), 0, chosen)
+            root_io.do(store.label, "sensitivities", len(chosen), np.arange(len(chosen)), chosen)
         self._write_labels()
         if self._grid is not None:
             root_io.do(store.describe_grid, self._grid, self._has_xdmf)
@@ -245,16 +245,16 @@ class Writer(Monitor):
 
     def _write_labels(self) -> None:
         selection, collective = self._selection, self._collective
-        mine = selection.start, {"names": selection.names, "indices": selection.indices}
+        mine = selection.places, {"names": selection.names, "indices": selection.indices}
         if collective.rank:
             if selection.is_split:
                 collective.comm.ssend(mine, 0)
             return
         for rank in range(collective.size if selection.is_split else 1):
-            start, labels = collective.comm.recv(source=rank) if rank else mine
+            places, labels = collective.comm.recv(source=rank) if rank else mine
             for name, values in labels.items():
                 if values is not None:
-                    self._root_io.do(self._store.label, name, selection.length, start, values)
+                    self._root_io.do(self._store.label, name, selection.length, places, values)
 
     def _append(self, name: str, entries: list[Any]) -> None:
         self._root_io.do(self._store.append, name, entries)

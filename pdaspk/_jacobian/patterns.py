@@ -139,6 +139,8 @@ class Columns:
 
 def natural_numbers(space: Space) -> Indices:
     """Number the unknown at each position as a user does: on a Grid, by its place in the gathered array."""
+    if space.numbers is not None:
+        return space.numbers
     indices, grid = space.local_indices(), space.grid
     if grid is None or space.n == 0:
         return indices

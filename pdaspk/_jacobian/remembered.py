@@ -99,4 +99,5 @@ def numbering_checksum(system: System) -> int:
     """An outline holds only where this rank's rows and positions mean what they did."""
     space = system.space
     place = np.array([space.offset, space.n, *space.local_shape])
-    return zlib.crc32(space.local_indices().data, zlib.crc32(place.data))
+    checksum = zlib.crc32(space.local_indices().data, zlib.crc32(place.data))
+    return checksum if space.numbers is None else zlib.crc32(space.numbers.data, checksum)

@@ -23,7 +23,8 @@ class Supplied:
         self._jacobian = system.user_function("jacobian", partial(_copy_of, system.problem))
         space = system.space
         self._shape = (space.n, space.n_local if space.grid else space.size)
-        self._columns = Columns(space, indices) if space.distributed and not space.grid else None
+        numbers = indices if space.numbers is None else space.numbers
+        self._columns = Columns(space, numbers) if space.distributed and not space.grid else None
         self._full: Pattern | None = None
         self._last: tuple[Pattern, Pattern, Any] | None = None
 
@@ -77,6 +78,9 @@ class Supplied:
         return SparseRows(self._last[1], np.array(values[self._last[2]], dtype=np.float64))
 
     def _translate(self, given: Pattern) -> tuple[Pattern, Any]:
+        if self._columns is not None and self._system.space.numbers is not None:
+            positions = self._columns.first(given.positions)  # The residual sees all that it can depend on.
+            return Pattern(given.indptr, positions).keeping(positions >= 0), positions >= 0
         if self._columns is not None:
             return Pattern(given.indptr, positions_of(self._columns, given.positions)), slice(None)
         exists = self._indices[given.positions] >= 0

@@ -1,11 +1,12 @@
 """Move distributed arrays to and from rank 0 in natural order, a bounded slab at a time."""
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from .._checks import Array
+from .._checks import Array, Indices
 from .._parallel.collective import Collective
 
 Box = tuple[slice, ...]
@@ -28,21 +29,71 @@ def slabs_of(shape: tuple[int, ...]) -> Iterator[Box]:
         )
 
 
-class Slabs:
-    """For rows of `shape`, of which this rank owns `box`. All methods are collective, as is creating one.
+class Slabs(ABC):
+    """For rows of `shape`, which the ranks share. All methods are collective, as is creating one.
 
     A *place* indexes the array of all rows: a slice of the rows, then a slab.
     """
 
-    def __init__(self, collective: Collective, shape: tuple[int, ...], box: Box) -> None:
+    def __init__(self, collective: Collective, shape: tuple[int, ...]) -> None:
         self.shape, self._collective = shape, collective
         self.batch = max(SLAB_VALUES // math.prod(shape), 1)  # the rows that travel together
+
+    @abstractmethod
+    def collect(self, rows: Array, consume: Callable[[Box, Array], object]) -> None:
+        """Rank 0 calls `consume(place, values)`, which must not raise, for each place in turn."""
+
+    @abstractmethod
+    def deal(self, rows: Array, produce: Callable[[int], Array | None]) -> None:
+        """Fill the contiguous `rows`. Rank 0's `produce(count)` gives the next values, or None."""
+
+    def _places(self, count: int) -> Iterator[Box]:
+        for first in range(0, count, self.batch):
+            for slab in slabs_of(self.shape):
+                yield (slice(first, min(first + self.batch, count)), *slab)
+
+
+class ScatteredSlabs(Slabs):
+    """This rank owns the entries with these `numbers`, which rise."""
+
+    def __init__(self, collective: Collective, size: int, numbers: Indices) -> None:
+        super().__init__(collective, (size,))
+        self._numbers = numbers
+
+    def collect(self, rows: Array, consume: Callable[[Box, Array], object]) -> None:
+        for place in self._places(len(rows)):
+            own, offsets = self._own_part(place)
+            if pieces := self._collective.comm.gather((offsets, rows[own])):
+                values = np.empty(_lengths(place))
+                for where, piece in pieces:
+                    values[:, where] = piece
+                consume(place, values)
+
+    def deal(self, rows: Array, produce: Callable[[int], Array | None]) -> None:
+        comm = self._collective.comm
+        for place in self._places(len(rows)):
+            own, offsets = self._own_part(place)
+            if pieces := comm.gather(offsets):
+                values = _produced(produce, place)
+                pieces = [values[:, where] for where in pieces]
+            rows[own] = comm.scatter(pieces)
+
+    def _own_part(self, place: Box) -> tuple[Box, Indices]:
+        """What this rank has of a place: as an index into its rows, and as offsets in the slab."""
+        own = slice(*np.searchsorted(self._numbers, (place[1].start, place[1].stop)))
+        return (place[0], own), self._numbers[own] - place[1].start
+
+
+class BoxSlabs(Slabs):
+    """This rank owns `box`."""
+
+    def __init__(self, collective: Collective, shape: tuple[int, ...], box: Box) -> None:
+        super().__init__(collective, shape)
         self._box = _corners(box)
         self._own_shape = tuple((self._box[1] - self._box[0]).tolist())
         self._boxes = np.array([self._box] if collective.replicated else collective.comm.gather(self._box))
 
     def collect(self, rows: Array, consume: Callable[[Box, Array], object]) -> None:
-        """Rank 0 calls `consume(place, values)`, which must not raise, for each place in turn."""
         collective, rows = self._collective, rows.reshape(len(rows), *self._own_shape)
         if collective.rank and collective.replicated:
             return
@@ -60,13 +111,11 @@ class Slabs:
                 collective.comm.Ssend(mine, 0)  # Eager messages would pile up on rank 0.
 
     def deal(self, rows: Array, produce: Callable[[int], Array | None]) -> None:
-        """Fill the contiguous `rows`. Rank 0's `produce(count)` gives the next values, or None."""
         collective, rows = self._collective, rows.reshape(len(rows), *self._own_shape)
         for place in self._places(len(rows)):
             mine = np.empty(rows[self._own_part(place)].shape)
             if collective.rank == 0:
-                values = produce(math.prod(_lengths(place)))
-                values = np.zeros(_lengths(place)) if values is None else values.reshape(_lengths(place))
+                values = _produced(produce, place)
                 for rank, part in self._parts(place):
                     if rank:
                         collective.comm.Ssend(np.ascontiguousarray(values[part]), rank)
@@ -77,11 +126,6 @@ class Slabs:
             if collective.replicated:
                 collective.comm.Bcast(mine)
             rows[self._own_part(place)] = mine
-
-    def _places(self, count: int) -> Iterator[Box]:
-        for first in range(0, count, self.batch):
-            for slab in slabs_of(self.shape):
-                yield (slice(first, min(first + self.batch, count)), *slab)
 
     def _own_part(self, place: Box) -> Box:
         """What this rank has of a place, as an index into its rows."""
@@ -94,6 +138,11 @@ class Slabs:
         overlaps = np.clip(self._boxes, *slab) - slab[0]
         for rank in np.flatnonzero((overlaps[:, 0] < overlaps[:, 1]).all(axis=1)).tolist():
             yield rank, (slice(0, place[0].stop - place[0].start), *map(slice, *overlaps[rank]))
+
+
+def _produced(produce: Callable[[int], Array | None], place: Box) -> Array:
+    values = produce(math.prod(_lengths(place)))
+    return np.zeros(_lengths(place)) if values is None else values.reshape(_lengths(place))
 
 
 def _corners(box: Box) -> np.ndarray:

@@ -11,7 +11,7 @@ from .. import _checks
 from .._checks import Array, Indices, Mask
 from .._parallel.collective import Collective
 from .._parallel.runtime import MPI, PETSc
-from .slabs import Slabs
+from .slabs import BoxSlabs, ScatteredSlabs, Slabs
 
 
 def require_indexable(size: int) -> None:
@@ -34,6 +34,7 @@ class Space:
     distributed = False
     grid: Any = None
     fields: tuple[str, ...] = ()
+    numbers: Indices | None = None  # the user's own for each position, if the ranks' pieces are scattered
     field_count = 1  # unknowns at each point of a grid
 
     def __init__(self, comm: MPI.Comm, shape: tuple[int, ...]) -> None:
@@ -92,6 +93,16 @@ class Space:
         """Where this rank's piece lies in an array of `global_shape`."""
         return tuple(slice(0, length) for length in self.shape)
 
+    def owned_numbers(self) -> Indices:
+        """Off a Grid: the places of this rank's unknowns in the whole, which rise."""
+        return self.offset + np.arange(self.n) if self.numbers is None else self.numbers[: self.n]
+
+    def slabs(self, collective: Collective) -> Slabs:
+        """Collective."""
+        if self.numbers is None:
+            return BoxSlabs(collective, self.global_shape, self.box())
+        return ScatteredSlabs(collective, self.size, self.owned_numbers())
+
     def describe(self, i: Any) -> str:
         """Name this rank's `i`th unknown, or equation, for a person."""
         if self.names is not None:
@@ -112,7 +123,7 @@ class Space:
                 )
             whole = np.empty((math.prod(leading), *self.global_shape)) if collective.rank == 0 else None
         collective.require_same(**{"the number of states": leading})
-        slabs = Slabs(collective, self.global_shape, self.box())
+        slabs = self.slabs(collective)
         slabs.collect(pieces.reshape(math.prod(leading), *self.shape), partial(operator.setitem, whole))
         return None if whole is None else whole.reshape(leading + self.global_shape)
 

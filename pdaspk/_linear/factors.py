@@ -9,9 +9,9 @@ from .._jacobian.assembly import PetscMatrix
 from .._jacobian.patterns import Pattern
 from .._model.system import System
 from .._parallel.large import gather_large
+from .._parallel.options import unless_set
 from .._parallel.threads import one_thread
 from .interface import Factors
-from .options import unless_set
 from .pc import PetscSolver
 from .symbolic import Fill, suits_dissection
 

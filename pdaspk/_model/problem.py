@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from .. import _checks
 from .._checks import Array
 from .._layout.grid import Grid, GridSpace, communicator
-from .._layout.partition import Partition, PartitionSpace
+from .._layout.partition import GraphPartition, Partition, PartitionSpace
 from .._layout.space import Space
 from .._layout.vectors import read_only
 from .._parallel.collective import Collective
@@ -52,7 +52,9 @@ class Problem:
         parameters: ArrayLike | Field | None = None,
         parameter_scales: ArrayLike | None = None,
     ) -> None:
-        self.comm = layout.comm if comm is None and isinstance(layout, Grid) else communicator(comm)
+        self.comm = (
+            layout.comm if comm is None and isinstance(layout, Grid | GraphPartition) else communicator(comm)
+        )
         self.layout, self.sparsity = layout, sparsity
         collective = Collective(self.comm)
         with collective.together():
@@ -178,8 +180,9 @@ def _bind(layout: Any, y0: Any, collective: Collective) -> Space:
         if not isinstance(layout, Partition | Grid | None):
             raise TypeError(f"layout must be None, a Partition or a Grid, not {type(layout).__name__}")
         same = MPI.IDENT, MPI.CONGRUENT
-        if isinstance(layout, Grid) and MPI.Comm.Compare(layout.comm, collective.comm) not in same:
-            raise ValueError("the Grid is on another communicator than the Problem: give comm to the Grid")
+        if MPI.Comm.Compare(getattr(layout, "comm", collective.comm), collective.comm) not in same:
+            maker = "the Grid" if isinstance(layout, Grid) else "from_graph"
+            raise ValueError(f"the layout is on another communicator than the Problem: give comm to {maker}")
         shape = () if layout else np.atleast_1d(_checks.real_array("y0", y0)).shape
     shared = {"the kind of layout": type(layout).__name__, "with no layout, the shape of y0": shape}
     collective.require_same(**shared)

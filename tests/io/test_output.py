@@ -34,7 +34,7 @@ def test_the_file_has_what_memory_would_have_had(layout, path):
     for name in ("t", "y", "yp"):
         assert_array_equal(file[name], getattr(kept, name))
         assert_array_equal(getattr(result, name), file[name][[0, -1]])
-    assert (file["format_version"], file["layout"], file["status"]) == (1, layout, b"finished")
+    assert (file["format_version"], file["layout"], file["status"]) == (2, layout, b"finished")
     assert file["names"][:2] == (["u", "v"] if layout == "grid" else ["c0", "c1"])
     assert file["events"].tolist() == [(kept.events[0].t, 0, 1)]
     assert file["stats"]["steps"] == len(file["steps"]) == kept.stats.steps

@@ -8,8 +8,8 @@ import numpy as np
 from ..._checks import Array, Indices, Mask
 from ..._layout.halo import fetch
 from ..._model.system import System
+from ..._parallel.options import repeatable_products
 from ..._parallel.runtime import PETSc
-from ..options import repeatable_products
 from ..preconditioners.petsc import default_options
 
 T = TypeVar("T")

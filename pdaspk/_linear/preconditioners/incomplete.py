@@ -11,8 +11,8 @@ from ..._control.causes import Cause
 from ..._jacobian.jacobian import Jacobian
 from ..._layout.vectors import noise
 from ..._model.system import Linearization, System
+from ..._parallel.options import unless_set
 from ..._parallel.runtime import PETSc
-from ..options import unless_set
 from ..pc import PetscSolver
 from .petsc import NamedPC, PetscPreconditioner, best_multigrid
 

@@ -14,9 +14,9 @@ from ..._jacobian.assembly import Assembly, PetscMatrix
 from ..._jacobian.jacobian import Jacobian
 from ..._jacobian.patterns import Pattern, ranges
 from ..._model.system import Linearization, System
+from ..._parallel.options import repeatable_products, unless_set
 from ..._parallel.runtime import PETSc
 from ..interface import Preconditioner
-from ..options import repeatable_products, unless_set
 from ..pc import PetscSolver, parallel_packages
 from .pairing import NEGLIGIBLE, has_large_diagonal, pair_up
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 
-from .._parallel.runtime import MPI, PETSc
+from .runtime import MPI, PETSc
 
 
 @contextmanager

@@ -15,9 +15,8 @@ _REDUCTION, _CLEARED, _CHANGE_LEFT = 0.1, 0.01, 0.003
 _LARGEST, _ROUNDS = 1e9, 12  # Chosen: an amplification that leaves some digits, and enough rounds to find it.
 # Chosen: up to this amplification, cj may fall by this factor untested.
 _MILD, _SAFE_RANGE = 10.0, 10.0
-_KEPT = (
-    0.03  # Chosen: an error can lack a direction by chance, so this share of the last amplification is kept.
-)
+# Chosen: an error can lack a direction by chance, so this share of the last amplification is kept.
+_KEPT = 0.03
 
 
 class Calibration:
@@ -54,7 +53,8 @@ class Calibration:
             return False
         if not self._linear.solve_partly(_CHANGE_LEFT, point, then.response - now.response, solution):
             return True
-        return least_gain * system.norm(solution, point.weights) > self._linear.amplification * change
+        size = system.norm(solution, point.weights)
+        return self._collective.any(least_gain * size > self._linear.amplification * change)
 
     def _magnification(self, point: Linearization, gains: Array) -> Array | None:
         """For single rows, such as those of a tiny equation when there is no preconditioner."""

@@ -81,7 +81,7 @@ class LinearSolver(ABC):
         """Until the next call, an iterative solve takes the `amplification` to be at least this."""
 
     def solve_partly(self, share: float, point: Linearization, right_side: Array, solution: Array) -> bool:
-        """Leave this `share` of the preconditioned residual at most. Later solves are as if this had not been."""
+        """Leave this `share` of the preconditioned residual at most. The ranks agree on whether it did."""
         return self.solve_closely(share, point, right_side, solution)
 
     def solve_to(self, accuracy: float, point: Linearization, right_side: Array, solution: Array) -> bool:

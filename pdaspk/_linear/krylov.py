@@ -144,7 +144,7 @@ class KrylovSolver(LinearSolver):
             if converged := self._iterate(share * self._method.right_side_norm()):
                 self._method.unload(solution)
             self._operator.end()
-        return converged
+        return self._system.collective.all(converged)  # With no layout, each rank has solved on its own.
 
     def magnify(self, factors: Array) -> None:
         self._operator.magnify(factors)

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._checks import Array
 from .._model.system import Linearization, System
+from .._model.tolerances import root_mean, weighted_squares
 from .._parallel.jit import kernel
 from .interface import Preconditioner
 from .krylov_basis import NONE_HELD, perturb
@@ -41,7 +42,10 @@ class ScaledOperator:
         point = self.point
         if point.y_weights is None:
             return self.reach * self.root_size / length
-        return self.reach / self._system.norm(vector, point.y_weights)
+        squares, space = weighted_squares(vector, point.y_weights), self._system.space
+        if space.distributed:  # Otherwise each rank solves on its own.
+            (squares,) = self._system.collective.total(squares)
+        return self.reach / root_mean(squares, space.size)
 
     def mult(self, _: Any, vector: Any, product: Any) -> None:
         """Collective. The difference has the same length, whatever that of `vector`."""

@@ -98,7 +98,10 @@ class KspMethod:
     def iterate(self, goal: float) -> bool:
         ksp, before = self.ksp, self._truncated.reductions
         ksp.setTolerances(atol=goal)
-        ksp.solve(self._right_side, self._solution)
+        try:
+            ksp.solve(self._right_side, self._solution)
+        except PETSc.Error as error:  # Later releases wrap what a product has raised.
+            raise error.__cause__ or error  # noqa: B904 - that has its own cause
         self.iterations, self.reached = ksp.getIterationNumber(), ksp.getResidualNorm()
         # PETSc's GMRES takes one norm at the start, and two reductions for each iteration and each restart.
         petscs = 1 + 2 * (self.iterations + max(self.iterations - 1, 0) // self._basis)

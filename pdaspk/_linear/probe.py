@@ -86,7 +86,9 @@ class Probe:
             )
             # A poor preconditioner mixes the unknowns, so that their own gains can lose a hidden direction.
             is_in_doubt = self._baseline and self._linear.may_exceed and fit < Fit.HIDING
-            if is_in_doubt and left * self._linear.amplification > limits.cleared:
+            if is_in_doubt and self._system.collective.any(
+                left * self._linear.amplification > limits.cleared
+            ):
                 return Fit.HIDING if self._calibration.is_outdated(at, then, now, limits.hiding) else fit
             return fit
 

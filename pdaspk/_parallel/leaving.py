@@ -122,6 +122,7 @@ def _abort(status: int) -> None:
     finally:
         if _has_mpi():
             MPI.COMM_WORLD.Abort(status)
+            os._exit(status)  # MPICH's may return before its launcher has killed us.
 
 
 def _flush() -> None:

@@ -84,6 +84,6 @@ def test_the_command_writes_a_picture_beside_the_file(folder, capsys):
 def test_complaints(words, complaint, folder, monkeypatch, capsys):
     monkeypatch.chdir(folder)
     with h5py.File("other.h5", "w"), h5py.File("newer.h5", "w") as newer:
-        newer.attrs.update(format="pdaspk output", format_version=2)
+        newer.attrs.update(format="pdaspk output", format_version=99)
     assert main(["plot", *words]) == 2
     assert complaint in capsys.readouterr().err

@@ -11,6 +11,7 @@ from support.matrices import CJ, at_start, by_columns, distance, uneven_piece, w
 import pdaspk
 from pdaspk import Direct, Grid, Krylov, Partition, Problem, Solver
 from pdaspk._jacobian.jacobian import Jacobian
+from pdaspk._linear.preconditioners.petsc import best_multigrid
 from pdaspk.errors import CallbackError, SingularError
 from pdaspk.preconditioners import Split
 
@@ -67,7 +68,8 @@ def test_units_and_the_order_of_the_equations_do_not_matter(name):
 def test_the_default_preconditioner_is_not_spoilt(name, comm, caplog):
     result = pdaspk.solve(problem_of(MODELS[name], comm), (0, 0.05), linear=Krylov(), **LOOSE)
     assert error_of(result, MODELS[name], comm) < 1e-3
-    assert result.stats.linear < 7 * result.stats.newton
+    # Where PETSc has no hypre, its own multigrid has a weaker cycle.
+    assert result.stats.linear < {"hypre": 7, "gamg": 10}[best_multigrid()] * result.stats.newton
     assert not warnings_of(caplog, comm)
 
 

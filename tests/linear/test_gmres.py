@@ -72,7 +72,7 @@ def petsc_options(**values):
     try:
         yield
     finally:
-        for name in values:
+        for name in database.getAll():  # PETSc replaces a deprecated name by the new one.
             database.delValue(name)
 
 

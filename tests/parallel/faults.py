@@ -4,6 +4,7 @@ Usage: mpiexec -n 3 python faults.py LAYOUT [CALLS [LINEAR ...]]. It tries CALLS
 """
 
 import collections
+import dataclasses
 import itertools
 import logging
 import sys
@@ -23,6 +24,8 @@ ROLES = {
     "petsc": ("residual",),
     "default krylov": ("residual",),
 }
+# These are tried only if they are named. A value that is refused only once may end them with an error.
+DERIVATIVES = {"forward": ("residual", "integrand", "action"), "gradient": ("residual", "integrand", "event")}
 
 
 class Saboteur:
@@ -83,16 +86,19 @@ class Model:
         return whole
 
     def solve(self, linear, spoil):
-        def residual(t, y, yp, out):
-            out[...] = spoil("residual", self.equations(t, y, yp)).reshape(out.shape)
+        def residual(t, y, yp, p, out):
+            out[...] = spoil("residual", self.equations(t, y * p, yp)).reshape(out.shape)
 
-        def jacobian(t, y, yp, cj):
+        def integrand(t, y, yp, p):
+            return spoil("integrand", np.array([y.sum()]))
+
+        def jacobian(t, y, yp, cj, p):
             return spoil("jacobian", self.matrix(t, y, yp, cj))
 
-        def level(t, y, yp):
+        def level(t, y, yp, p):
             return spoil("event", np.array([y.reshape(-1, 2)[:, 0].max(initial=0) - 0.9]))
 
-        def top_up(t, y, yp):
+        def top_up(t, y, yp, p):
             spoil("action", y).reshape(-1, 2)[:, 0] += 0.2
 
         class Diagonal:
@@ -104,22 +110,30 @@ class Model:
 
         y0 = np.repeat(1 + 0.1 * (self.first + np.arange(self.count)), 2)
         problem = pdaspk.Problem(
-            residual, y0, layout=self.layout, jacobian=jacobian if linear == "jacobian" else None
+            residual,
+            y0,
+            layout=self.layout,
+            jacobian=jacobian if linear == "jacobian" else None,
+            parameters=[1],
         )
         krylov = {
             "user": {"preconditioner": Diagonal()},
             "petsc": {"preconditioner": "jacobi"},
             "default krylov": {},
+            **dict.fromkeys(DERIVATIVES, {"preconditioner": "jacobi"}),
         }
-        return pdaspk.solve(
-            problem,
-            (0, 0.25),
-            rtol=1e-3,
-            atol=1e-3,
-            linear=pdaspk.Krylov(**krylov[linear]) if linear in krylov else pdaspk.Direct(),
-            events=[pdaspk.Event(level, direction=-1, action=top_up, reduce="max")],
-            breakpoints=[0.2],
-        )
+        options = {
+            "rtol": 1e-3,
+            "atol": 1e-3,
+            "linear": pdaspk.Krylov(**krylov[linear]) if linear in krylov else pdaspk.Direct(),
+            "events": [pdaspk.Event(level, direction=-1, action=top_up, reduce="max")],
+            "breakpoints": [0.2],
+        }
+        if linear == "gradient":
+            fit = pdaspk.gradient(problem, (0, 0.25), integrand=integrand, memory=1000, **options)
+            return dataclasses.replace(fit.result, dintegrals_dp=fit.gradient)
+        derivatives = {"integrals": integrand, "sensitivities": True} if linear == "forward" else {}
+        return pdaspk.solve(problem, (0, 0.25), **options, **derivatives)
 
 
 class Tracebacks(logging.Handler):
@@ -140,10 +154,16 @@ def complaint(model, linear, clean, role, kind, rank, call):
     outcomes, struck, tracebacks, are_close = zip(
         *WORLD.allgather(
             (
-                (type(error), str(error), result.status, result.t[-1]),
+                (type(error), str(error), result and (result.status, result.t[-1])),
                 spoil.has_struck,
                 log.count,
-                np.allclose(result.y[-1], clean.y[-1], atol=0.02) and len(result.events) == 1,
+                error is None
+                and np.allclose(result.y[-1], clean.y[-1], atol=0.02)
+                and len(result.events) == 1
+                and (
+                    clean.dintegrals_dp is None
+                    or np.allclose(result.dintegrals_dp, clean.dintegrals_dp, 0.05)
+                ),
             )
         ),
         strict=True,
@@ -156,9 +176,11 @@ def complaint(model, linear, clean, role, kind, rank, call):
         is_right = (
             is_named
             and f"on rank {rank}" in str(error)
-            and "t = " in str(error)
+            and ("t = " in str(error) or linear in DERIVATIVES)
             and sum(tracebacks) == (WORLD.size > 1)
         )
+    elif linear in DERIVATIVES:
+        is_right = any(struck) if error else all(are_close)
     elif any(struck) and role in ("event", "action"):
         is_right = isinstance(error, errors.EventError)
     elif error is None:
@@ -177,7 +199,7 @@ def main(layout, calls="3", *linears):
         clean = model.solve(linear, counter)
         assert len(clean.events) == 1
         totals = WORLD.allgather(counter.calls)
-        for role, kind in itertools.product(ROLES[linear], KINDS):
+        for role, kind in itertools.product((ROLES | DERIVATIVES)[linear], KINDS):
             # The squares favour the early calls, where the phases are short.
             shares = ((np.arange(int(calls)) + random.random(int(calls))) / int(calls)) ** 2
             for share, rank in zip(shares, ranks, strict=False):

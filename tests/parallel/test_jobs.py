@@ -31,6 +31,13 @@ def test_a_fault_on_one_rank_has_one_outcome_on_all(layout):
     assert out.startswith("0 wrong of 90"), out
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("layout", ["none", "partition", "grid"])
+def test_so_has_a_fault_while_derivatives_are_taken(layout):
+    out = run_job(3, HERE / "faults.py", layout, 3, "forward", "gradient", timeout=600).stdout
+    assert out.startswith("0 wrong of 90"), out
+
+
 def test_an_unhandled_exception_is_printed_once_and_ends_the_job():
     job = run_job(2, "-c", UNHANDLED.format(fault="return 1 / 0", between=""), check=False)
     assert job.returncode != 0

@@ -18,7 +18,7 @@ from ..coupled.method import CoupledMethod
 from ..interface import Preconditioner
 from .grid import GridPreconditioner, JacobianCoefficients
 from .incomplete import IncompleteOrMultigrid
-from .petsc import PetscPreconditioner, best_multigrid
+from .petsc import PetscPreconditioner
 
 # Chosen: a coupling that is zero at the start may grow, so the structure is read again after failures: each time after
 # this many times as many. On a Grid, until some structure is found, all set-ups count, since its pattern tells cheaply.
@@ -53,7 +53,7 @@ def default_preconditioner(system: System, jacobian: SharedInterior) -> Precondi
     is_tuned = any(name.startswith(("pdaspk_pc_", "pdaspk_mg_")) for name in PETSc.Options().getAll())
     if space.size > _SMALL and not is_tuned:
         return StructuredPreconditioner(system, jacobian, IncompleteOrMultigrid(system, jacobian))
-    named = PetscPreconditioner(system, jacobian, best_multigrid())
+    named = PetscPreconditioner(system, jacobian, None)
     is_users_choice = PETSc.Options().hasName("pdaspk_pc_type")
     return named if is_users_choice else StructuredPreconditioner(system, jacobian, named)
 

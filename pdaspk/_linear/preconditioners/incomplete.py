@@ -14,7 +14,7 @@ from ..._model.system import Linearization, System
 from ..._parallel.options import unless_set
 from ..._parallel.runtime import PETSc
 from ..pc import PetscSolver
-from .petsc import NamedPC, PetscPreconditioner, best_multigrid
+from .petsc import NamedPC, PetscPreconditioner
 
 _PREFIX = "pdaspk_incomplete_"
 # Tuned on the Brusselator in 2-D and 3-D. So many levels of fill are kept if no row or column is longer than this,
@@ -31,7 +31,7 @@ class IncompleteOrMultigrid(PetscPreconditioner):
     _pc: "_TrialPC"
 
     def __init__(self, system: System, jacobian: Jacobian) -> None:
-        self.jacobian, self._pc = jacobian, _TrialPC(system, best_multigrid())
+        self.jacobian, self._pc = jacobian, _TrialPC(system)
         self.description = f"{self._pc.description}, or ILU where that is enough"
 
     def setup(self, point: Linearization, jacobian_suspect: bool = False) -> Cause | None:
@@ -40,8 +40,8 @@ class IncompleteOrMultigrid(PetscPreconditioner):
 
 
 class _TrialPC(NamedPC):
-    def __init__(self, system: System, name: str) -> None:
-        super().__init__(system, name)
+    def __init__(self, system: System) -> None:
+        super().__init__(system, None)
         self._is_incomplete = False
         self._cj, self._failed_cj = 0.0, 0.0
         self._weights = np.zeros(0)

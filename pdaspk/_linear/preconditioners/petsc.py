@@ -4,7 +4,7 @@ They expect a positive diagonal of about one size, which a DAE need not have. So
 scaled and given signs and, where the diagonal is tiny, paired with other unknowns.
 """
 
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, nullcontext, suppress
 
 import numpy as np
 
@@ -78,7 +78,7 @@ class PetscPreconditioner(Preconditioner):
 
     jacobian: Jacobian
 
-    def __init__(self, system: System, jacobian: Jacobian, name: str) -> None:
+    def __init__(self, system: System, jacobian: Jacobian, name: str | None) -> None:
         self.jacobian, self._pc = jacobian, NamedPC(system, name)
         self.description = self._pc.description
 
@@ -97,9 +97,13 @@ class PetscPreconditioner(Preconditioner):
 
 
 class NamedPC:
-    """The PC of that name, on any sparse matrix. Creating one is collective, and so is every method."""
+    """The PC of that name, on any sparse matrix. Creating one is collective, and so is every method.
 
-    def __init__(self, system: System, name: str) -> None:
+    With no name it is the best multigrid.
+    """
+
+    def __init__(self, system: System, name: str | None) -> None:
+        self._is_default, name = name is None, name or best_multigrid()
         if not _exists(name):
             raise ValueError(f"this PETSc has no preconditioner {name!r}. It has {', '.join(_available())}")
         self._system, self._name = system, name
@@ -127,16 +131,26 @@ class NamedPC:
         self._assembly = None
 
     def _build(self, mat: PETSc.Mat) -> bool:
-        is_gamg = self._name == "gamg"
+        if self._name != "gamg" or not self._is_default:
+            return self._build_as(self._name, mat)
+        # It insists on a coarser level, which a tiny or nearly diagonal matrix may not have.
+        with suppress(ValueError):
+            if self._build_as("gamg", mat):
+                return True
+        self._drop_solver()
+        return self._build_as("ilu", mat)
+
+    def _build_as(self, name: str, mat: PETSc.Mat) -> bool:
+        is_gamg = name == "gamg"
         if is_gamg:  # It would keep its levels, and the first, huge cj leaves it only one.
             self._drop_solver()
         products = repeatable_products(self._system.vector_comm) if is_gamg else nullcontext()
         with default_options("pdaspk_", {}), products:
             try:
-                self._solver = self._solver or self._create(mat)
+                self._solver = self._solver or self._create(name, mat)
                 works = self._solver.works()
             except PETSc.Error as error:
-                raise ValueError(f"PETSc cannot build {self._name!r} for this problem: {error}") from None
+                raise ValueError(f"PETSc cannot build {name!r} for this problem: {error}") from None
         if self._system.collective.all(works):
             return True
         self._drop_solver()  # A PC remembers its failure.
@@ -195,8 +209,8 @@ class NamedPC:
             rows = assembly.pattern
         self._matrix = PetscMatrix(self._system, rows, block=space.field_count)
 
-    def _create(self, mat: PETSc.Mat) -> PetscSolver:
-        system, name = self._system, self._name
+    def _create(self, name: str, mat: PETSc.Mat) -> PetscSolver:
+        system = self._system
         solver = PetscSolver(system, mat)
         packages = parallel_packages() if name == "lu" else []
         if system.vector_comm.size > 1 and not packages:  # PETSc's own factorisations are serial.

@@ -11,7 +11,7 @@ import numpy as np
 
 from .._checks import Array, Indices, Mask
 from .._model.system import Linearization, System
-from .._parallel.actions import action
+from .._parallel.actions import Action, action
 from .._parallel.jit import inlined, lean_kernel
 from .._parallel.runtime import MPI
 
@@ -32,23 +32,25 @@ class Basis:
         self._sums = memoryview(self._numbers)[_HEAD:]
         self._vectors = np.empty((min(most_rows, _FIRST_ROWS), system.space.n))
         self.rows, self.difference = list(self._vectors), np.empty(system.space.n)
-        self._bound: tuple[int, ...] = ()  # the ids of the arrays that the action holds, and so keeps alive
+        self._bound: dict[
+            tuple[int, ...], Action
+        ] = {}  # by the ids of the arrays that each holds, and so keeps alive
 
     def begin(self, point: Linearization, solution: Array) -> None:
-        """From step to step the arrays are the same."""
+        """From step to step the arrays are the same: one set for y, and perhaps one for its sensitivities."""
         ids = id(point.y), id(point.yp), id(point.weights), id(point.residual), id(point.held), id(solution)
-        if ids != self._bound:
+        if ids not in self._bound:
             space, held = self._system.space, NONE_HELD if point.held is None else point.held
-            self._bound, self._solution = ids, solution
-            self._run = _passes(
+            self._bound = {} if point.y_weights is None else dict(list(self._bound.items())[-1:])
+            self._bound[ids] = _passes(
                 np.frombuffer(self._numbers), self._vectors, self.difference, solution, point.y, point.yp,
                 point.weights, point.residual, held, space.run_starts, space.run, self._system.local,
             )  # fmt: skip
-        self._numbers[4] = point.cj
+        self._run, self._solution, self._numbers[4] = self._bound[ids], solution, point.cj
 
     def grow(self, point: Linearization) -> None:
         self._vectors = np.concatenate([self._vectors, self._vectors])
-        self.rows, self._bound = list(self._vectors), ()
+        self.rows, self._bound = list(self._vectors), {}
         self.begin(point, self._solution)
 
     def perturb(self, row: int, step: float) -> None:

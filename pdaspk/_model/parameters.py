@@ -1,7 +1,5 @@
 """The parameters p of F(t, y, y', p): a few numbers, or a field."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -14,6 +12,7 @@ from .._layout.halo import Halo
 from .._layout.space import Space
 from .._layout.vectors import read_only
 from .._parallel.collective import Collective
+from .._parallel.jit import lean_kernel
 from .._parallel.lifetime import Resources
 
 # Derived: a difference over u^(1/3) of an entry that is this share of the largest keeps only four digits.
@@ -124,13 +123,16 @@ class Parameters:
         self.base = self.spread(values)
         self.current.owned[:], self.current.local[:] = self.base
 
-    @contextmanager
-    def moved(self, change: Change | None, length: float) -> Iterator[None]:
-        if change is not None:
-            for current, base, part in zip(self.current, self.base, change, strict=True):
-                np.multiply(part, length, out=current)
-                current += base
-        try:
-            yield
-        finally:
-            self.current.owned[:], self.current.local[:] = self.base
+    def move(self, change: Change | None, length: float) -> None:
+        """Put them `length` times the `change` from `base`; with None, back there."""
+        _move(*self.base, *(change or self.base), length if change else 0.0, *self.current)
+
+
+@lean_kernel
+def _move(
+    base: Array, wide: Array, change: Array, wide_change: Array, length: float, owned: Array, local: Array
+) -> None:
+    for i in range(len(base)):
+        owned[i] = base[i] + length * change[i]
+    for i in range(len(wide)):
+        local[i] = wide[i] + length * wide_change[i]

@@ -9,13 +9,14 @@ import numpy as np
 from .._checks import Array
 from .._control.causes import Cause
 from .._control.controller import Attempt
-from .._control.newton import Iteration, Progress, judge_update
+from .._control.newton import UNKNOWN_RATE, Iteration, Progress, judge_update
 from .._control.rules import NEWTON_TOLERANCE, ROUNDING, Norms, step_norm
 from .._integrator.blocks import StateBlock
 from .._integrator.followers import Trailer
 from .._jacobian.differences import differences_at
 from .._linear.interface import LinearSolver
 from .._model.system import Linearization, System
+from .._parallel.jit import lean_kernel
 from .defects import Defects
 from .directions import Direction
 from .integrals import Integrals
@@ -109,6 +110,8 @@ class Corrector:
         is_noise_due: bool,
         norms: Norms,
     ) -> Cause | None:
+        if is_noise_due or attempt.newton.setup:
+            self._rate_factor = UNKNOWN_RATE
         if is_noise_due:
             self._sizes.gauge(point.y)
         for sensitivity in self._sensitivities:
@@ -128,11 +131,15 @@ class Corrector:
     def _iterate(
         self, attempt: Attempt, point: Linearization, tested: Array | bool, norms: Norms
     ) -> Cause | None:
-        """The matrix is the state's, and so is the rate to expect. One reduction serves all that are left."""
+        """One reduction serves all that are left.
+
+        The matrix is the state's, and so is the rate to expect. But y's updates may be too small to show one. A Krylov
+        method's does not depend on the step, so it is learnt here too, after each set-up and each look at the noise.
+        """
         system, linear, plan = self._system, self._linear, attempt.newton
-        left = {
-            sensitivity: Iteration(plan.rate_factor, plan.tolerance) for sensitivity in self._sensitivities
-        }
+        expected = plan.rate_factor if linear.is_direct else min(plan.rate_factor, self._rate_factor)
+        iterations = [Iteration(expected, plan.tolerance) for _ in self._sensitivities]
+        left = dict(zip(self._sensitivities, iterations, strict=True))
         negligible = 0.0 if linear.is_direct else NEWTON_TOLERANCE * linear.tolerance
         while left:
             sums, refused, unsolved = list[float](), False, False
@@ -153,13 +160,15 @@ class Corrector:
                     return Cause.DIVERGED
                 if progress is not Progress.GOING_ON:
                     del left[sensitivity]
+        self._rate_factor = max(
+            (each.rate_factor for each in iterations if each.number), default=self._rate_factor
+        )
         return None
 
     def _solve(self, sensitivity: Sensitivity, point: Linearization, defect: Array) -> bool:
         if not self._linear.is_direct:
             # GMRES binds its arrays, so all directions share one.
-            self._weights[:] = sensitivity.block.weights
-            np.divide(point.weights, self._weights, out=self._ratios)
+            _take_weights(sensitivity.block.weights, point.weights, self._weights, self._ratios)
             point = self._scaled
         if not (is_solved := self._linear.solve(point, defect, self._update, _OWN_SHARE)):
             self._update.fill(0.0)
@@ -215,3 +224,9 @@ class Corrector:
         terms, _ = self._defects.along(move)
         self._linear.approximate(point, terms * scatter.signed(0) * (INCREMENT**2 / 4), found)
         return np.nan_to_num(found, posinf=0.0, neginf=0.0)
+
+
+@lean_kernel
+def _take_weights(own: Array, of_y: Array, weights: Array, ratios: Array) -> None:
+    for i in range(len(own)):
+        weights[i], ratios[i] = own[i], of_y[i] / own[i]

@@ -36,11 +36,12 @@ class Defects:
         self._call(move, step, self._ahead)
         _reflect(self._centre.reshape(-1), local.reshape(-1))
         self._call(move, -step, self._behind)
+        system.parameters.move(None, 0.0)
         return self._ahead, math.isfinite(_divide(self._ahead, self._behind, 0.5 / step))
 
     def _call(self, move: Move, step: float, out: Array) -> None:
-        with self._system.parameters.moved(move.p, step):
-            self._system.call(self._point.t, out)
+        self._system.parameters.move(move.p, step)
+        self._system.call(self._point.t, out)
 
 
 @lean_kernel

@@ -129,8 +129,11 @@ class Quotients:
         moved, slope = move.y * step, move.yp * step
         moved += y
         slope += yp
-        with self._parameters.moved(move.p, step):
+        self._parameters.move(move.p, step)
+        try:
             return function(moved, slope)
+        finally:
+            self._parameters.move(None, 0.0)
 
 
 @lean_kernel

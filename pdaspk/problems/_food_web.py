@@ -34,13 +34,13 @@ def foodweb(
     is_prey, values = np.arange(2 * prey) < prey, (_ALPHA, beta, _GAIN_FROM_PREY, _PREY_DIFFUSION)
     # One value for each unknown in a row of the box, so that a row is one flat loop.
     row_mass = np.tile(is_prey * 1.0, x.shape[1])
-    fill_residual, fill_reaction = _kernels(int(prey))
+    (fill_residual, fill_reaction), area = _kernels(int(prey)), grid.spacing[0] ** 2
 
     def growth(p: Any) -> Array:
         return 1 + p[0] * ramp + p[1] * wave
 
     def diffusion(p: Any) -> Array:
-        return np.where(row_mass, p[3], _PREDATOR_DIFFUSION) / grid.spacing[0] ** 2
+        return np.where(row_mass, p[3], _PREDATOR_DIFFUSION) / area
 
     def start(p: Any) -> Array:
         bump, c0 = (16 * x * (1 - x) * y * (1 - y))[..., None], np.empty(grid.local_shape)
@@ -48,6 +48,7 @@ def foodweb(
         c0[..., prey:] = (p[2] * c0[..., :prey].sum(axis=-1) - growth(p))[..., None]
         return c0
 
+    rates, row_diffusion = growth(values), diffusion(values)
     options: dict[str, Any] = {"t_span": (0, 10), "layout": grid, "algebraic": ~is_prey}
     if has_parameters:
         split = Split(
@@ -56,10 +57,10 @@ def foodweb(
         )
 
         def varied(t: float, c: Array, cp: Array, p: Array, out: Array) -> None:
-            fill_residual(c, cp, growth(p), p[2], row_mass, diffusion(p), out)
+            _fill_coefficients(p, ramp, wave, row_mass, area, rates, row_diffusion)
+            fill_residual(c, cp, rates, p[2], row_mass, row_diffusion, out)
 
         return Example(varied, start, split=split, parameters=values, **options)
-    rates, row_diffusion = growth(values), diffusion(values)
 
     def residual(t: float, c: Array, cp: Array, out: Array) -> None:
         fill_residual(c, cp, rates, _GAIN_FROM_PREY, row_mass, row_diffusion, out)
@@ -125,3 +126,14 @@ def _fill_transport(c: Array, diffusion: Array, out: Array) -> None:
         south, north, row = rows[i, species:], rows[i + 2, species:], flat[i]
         for k in range(len(row)):
             row[k] = diffusion[k] * (west[k] + east[k] + south[k] + north[k] - 4 * here[k])
+
+
+@kernel
+def _fill_coefficients(
+    p: Array, ramp: Array, wave: Array, mass: Array, area: float, growth: Array, diffusion: Array
+) -> None:
+    for i in range(len(growth)):
+        for j in range(growth.shape[1]):
+            growth[i, j] = 1 + p[0] * ramp[i, j] + p[1] * wave[i, j]
+    for k in range(len(mass)):
+        diffusion[k] = (p[3] if mass[k] else _PREDATOR_DIFFUSION) / area

@@ -14,7 +14,7 @@ from .._parallel.actions import Action, action
 from .._parallel.lifetime import Resources
 from .._parallel.runtime import MPI
 
-_TAG = 1  # Chosen: any that no other messages on a solve's communicator have.
+_TAG = 1  # Chosen: other messages on a solve's communicator have none.
 
 
 class Route(NamedTuple):

@@ -42,16 +42,14 @@ class Coarsening:
         self._inlets = np.hstack([np.zeros((4, 0), np.int64), *(map(self._inlet, fine.faces))])
         self._closeness = list(map(self._closeness_along, range(len(axes))))
 
-    def restriction(self, fields: Indices, is_halo_zero: bool) -> list[Action]:
-        """Make the fine residual the coarse right side. A halo that is still zero is fetched meanwhile."""
+    def restriction(self, fields: Indices) -> list[Action]:
+        """Make the fine residual the coarse right side. The fine halo, at zero so far, is fetched meanwhile."""
         fine = self.fine
         operator = fine.box.strides, fine.links, fine.own
         inside = kernels.restrict(fields, *operator, fine.b, fine.x, fine.spare, *self._transfer, self._b)
-        if is_halo_zero and fine.faces:
-            inflow = kernels.add_inflow(fields, self._inlets, fine.links, fine.x, self._b)
-            actions = [*fine.halo.moving(fields, fine.x, fine.x, meanwhile=[inside]), inflow]
-        else:
-            actions = [*fine.halo.moving(fields, fine.x, fine.x), inside]
+        actions = fine.halo.moving(fields, fine.x, fine.x, meanwhile=[inside])
+        if fine.faces:
+            actions.append(kernels.add_inflow(fields, self._inlets, fine.links, fine.x, self._b))
         return actions + (self._gather.moving(fields, self._b, self.coarse.b) if self._gather else [])
 
     def prolongation(self, fields: Indices) -> list[Action]:

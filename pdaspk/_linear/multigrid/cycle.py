@@ -2,8 +2,7 @@
 
 Cells are joined in pairs, values pass between levels as sums and constants, and the coarse stencils come from the
 fine ones (see `Coarsening`). A field goes only as deep as it needs: where D dominates, the smoother alone solves it.
-A cycle has no collectives. Each level fetches its halo once on the way down and once on the way up, or twice each in a
-deep cycle.
+A cycle has no collectives. Each level fetches its halo once on the way down, and once on the way up.
 """
 
 import math
@@ -23,9 +22,9 @@ from .level import Level
 # Tuned on the food web and tests/linear/multigrid.
 # By the share of a row's diagonal that its links make up: when a field needs multigrid, and a coarser level.
 _NEEDS_SOLVE, _NEEDS_COARSER = 0.1, 0.6
-# Tuned on the food web on 64 ranks. Old values in a sweep's halo leave seams between the boxes, which cost
-# steps where a cycle has more levels than this, so there every sweep gets a fresh halo.
-_DEEP = 4
+# Tuned on the food web on 64 ranks. Old values in the last sweep's halo leave seams between the boxes, which cost steps
+# where a cycle has more levels than this. There, one more exchange is also a small share.
+_DEEP = 3
 
 
 class Multigrid:
@@ -116,13 +115,13 @@ class Multigrid:
         fields, deeper = (np.flatnonzero(self._is_active[at : at + 1]) for at in (depth, depth + 1))
         if level.box.is_empty or not len(fields):
             return []
-        correction, is_seamless = [], bool(self._is_active[_DEEP:].any())
+        correction = []
         if len(deeper):
             down = self._coarsenings[depth]
             below = self._plan_cycle(down.coarse, depth + 1)
-            correction = down.restriction(deeper, not is_seamless) + below + down.prolongation(deeper)
-        before, after = (level.smoothing(fields, is_from_zero, is_seamless) for is_from_zero in (True, False))
-        return before + correction + after
+            correction = down.restriction(deeper) + below + down.prolongation(deeper)
+        is_seamless = not depth and bool(self._is_active[_DEEP:].any())
+        return level.presmoothing(fields) + correction + level.postsmoothing(fields, is_seamless)
 
     def _shaped(self, by_field: Array) -> Array:
         return by_field.reshape((-1,) + (1,) * len(self.finest.axes))

@@ -77,17 +77,15 @@ class Level:
         limits = (self._dampings[0] * shares / (1 - shares)).astype(self.precision)
         return kernels.weigh(self.b, self._leaks, self._damped, limits, self.own, self._gains, counts)
 
-    def smoothing(self, fields: Indices, is_from_zero: bool, is_seamless: bool) -> list[Action]:
-        """Two sweeps. Unless `is_seamless`, the second sees the halo as the first did."""
+    def presmoothing(self, fields: Indices) -> list[Action]:
+        """Two sweeps from zero, which the halo keeps."""
+        return [self._sweeps(fields, [_FIRST, _SECOND_ON_OLD_HALO], is_from_zero=True)]
+
+    def postsmoothing(self, fields: Indices, is_seamless: bool) -> list[Action]:
+        """Two sweeps. The halo is fetched before the first, and if `is_seamless` before the second too."""
+        rounds = [[_FIRST], [_SECOND]] if is_seamless and self.faces else [[_FIRST, _SECOND_ON_OLD_HALO]]
         fetching = self.halo.moving(fields, self.x, self.x)
-        actions = [] if is_from_zero else fetching
-        if is_seamless and self.faces:
-            first, second = (
-                self._sweeps(fields, [_FIRST], is_from_zero),
-                self._sweeps(fields, [_SECOND], False),
-            )
-            return [*actions, first, *fetching, second]
-        return [*actions, self._sweeps(fields, [_FIRST, _SECOND_ON_OLD_HALO], is_from_zero)]
+        return [act for sweeps in rounds for act in (*fetching, self._sweeps(fields, sweeps, False))]
 
     def neighbours(self, values: Array) -> list[list[Array]]:
         """Collective. By axis and side, the value at each owned cell's neighbour; zero beyond a wall."""

@@ -93,28 +93,26 @@ def test_strong_links_between_ranks_do_not_spoil_the_smoother(shape):
     multigrid.set_row_sums(ones, ones)
     level = multigrid.finest
     level.b[:], level.x[:] = 0, noise(system.space.offset, level.x.size, 0)
-    run(level.smoothing(np.array([0]), is_from_zero=False, is_seamless=False) * 20)
+    run(level.postsmoothing(np.array([0]), is_seamless=False) * 20)
     assert np.abs(level.x).max() <= 1
     system.close()
 
 
-def test_a_deep_cycle_is_that_of_one_rank(comm):
-    """The boxes are cut where cells pair on one rank too. Five levels are active, and none moves to fewer ranks."""
-
-    def solved(comm):
-        grid = pdaspk.Grid((384, 64), bounds=[(0, 383), (0, 63)], boundary="mirror", comm=comm)
+def test_seamless_sweeps_are_those_of_one_rank(comm):
+    def smoothed(comm):
+        grid = pdaspk.Grid((9, 8), boundary="mirror", comm=comm)
         system = System(pdaspk.Problem(lambda t, y, yp: yp[grid.inner], 0, layout=grid))
         multigrid, (x, y) = Multigrid(system), grid.coordinates
-        ones = np.ones((1, *x.shape))
-        multigrid.set_transport(50 * np.array([[ones, ones], [ones, ones]]), ones)
+        ones, level = np.ones((1, *x.shape)), multigrid.finest
+        multigrid.set_transport(np.array([[ones, ones], [ones, ones]]), ones)
         multigrid.set_row_sums(ones, ones)
-        multigrid.set_gain(ones)
-        z = multigrid.solve(np.sin(x * y).ravel(), np.empty(x.size))
+        level.b[:], level.box.inner(level.x)[:] = 0, np.sin(20 * x + 30 * y)
+        run(level.postsmoothing(np.array([0]), is_seamless=True))
         system.close()
-        return z.reshape(x.shape), grid.box
+        return level.box.inner(level.x)[0], grid.box
 
-    (piece, box), (whole, _) = solved(comm), solved(MPI.COMM_SELF)
-    np.testing.assert_allclose(piece, whole[box], atol=1e-5 * np.abs(whole).max())
+    (piece, box), (whole, _) = smoothed(comm), smoothed(MPI.COMM_SELF)
+    np.testing.assert_allclose(piece, whole[box], atol=1e-6)
 
 
 def test_a_cycle_sends_faces_of_active_fields_twice_a_level_and_reduces_nothing(comm):

@@ -103,7 +103,7 @@ class NamedPC:
     """
 
     def __init__(self, system: System, name: str | None) -> None:
-        self._is_default, name = name is None, name or best_multigrid()
+        self._is_default, name = name is None, best_multigrid() if name is None else name
         if not _exists(name):
             raise ValueError(f"this PETSc has no preconditioner {name!r}. It has {', '.join(_available())}")
         self._system, self._name = system, name

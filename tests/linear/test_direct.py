@@ -108,8 +108,8 @@ def test_a_large_matrix_is_factorised_in_parallel_or_with_a_warning(caplog, monk
         solver.setup(point)
         solver.setup(point_of(system, point.y + 1))
         assert error_of(solver, system, point, matrix) < 1e-4
-    is_gathered = not parallel_packages()
-    assert ("on rank 0" in solver.description) == is_gathered
+    is_gathered = "on rank 0" in solver.description  # With no such package, substructures may serve.
+    assert not (is_gathered and parallel_packages())
     assert len(warnings_of(caplog, comm)) == is_gathered
 
 

@@ -8,7 +8,7 @@ from jobs import ROOT, run_job
     ("name", "ranks", "arguments", "expected"),
     [
         ("chemotaxis", None, "--size 7", "difference from SciPy"),
-        ("chemotaxis", 3, "--size 13", "multigrid"),
+        pytest.param("chemotaxis", 3, "--size 13", "multigrid", marks=pytest.mark.slow),
         ("finite_elements", None, "--size 300", "difference from the exact solution"),
         ("finite_elements", 3, "--size 1000", "difference from the exact solution"),
         ("petsc_preconditioner", None, "--size 20", "difference from the exact solution"),

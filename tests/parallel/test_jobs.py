@@ -25,7 +25,7 @@ with pdaspk.Solver(problem, (0, 1)) as solver:
 """
 
 
-@pytest.mark.parametrize("layout", ["none", "partition", "grid"])
+@pytest.mark.parametrize("layout", ["none", "partition", pytest.param("grid", marks=pytest.mark.slow)])
 def test_a_fault_on_one_rank_has_one_outcome_on_all(layout):
     out = run_job(3, HERE / "faults.py", layout, 2).stdout
     assert out.startswith("0 wrong of 90"), out
@@ -56,6 +56,7 @@ def test_an_exception_on_one_rank_between_steps_ends_the_job():
     assert job.returncode != 0 and job.stderr.count("ZeroDivisionError") == 1, job.stderr
 
 
+@pytest.mark.slow
 def test_500_solves_with_the_collector_on_one_rank_only():
     for kilobytes, objects in json.loads(run_job(2, HERE / "many_solves.py", timeout=600).stdout):
         # One solve's arrays take over 50 kB, and 400 solves are measured.

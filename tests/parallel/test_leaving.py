@@ -77,7 +77,6 @@ sys.exit(75)
     [
         "sys.exit()",
         "raise SystemExit(0)",
-        "MPI.Finalize(); os._exit(0)",
         "\n try: sys.exit(2)\n except SystemExit as caught: assert caught.code == 2",
         "import threading; threading.Thread(target=sys.exit, args=[2]).start()",
     ],
@@ -85,6 +84,13 @@ sys.exit(75)
 def test_a_rank_may_finish_long_before_another(way):
     code = f"if rank: {way}\nelse: import time; time.sleep(1); print('all written')"
     assert "all written" in run_job(2, SCRIPT, "after", code, HURRY="1").stdout
+
+
+@slow
+def test_ranks_may_finalise_mpi_themselves_far_apart():
+    """They must then skip the clean-up at exit, in which petsc4py would call MPI."""
+    code = "import time; time.sleep(1 - rank); MPI.Finalize(); print('all written', flush=True); os._exit(0)"
+    assert run_job(2, SCRIPT, "after", code, HURRY="1").stdout.count("all written") == 2
 
 
 @slow

@@ -9,8 +9,10 @@ collector only marks them, and the next solve on the same communicator frees wha
 import atexit
 import math
 import sys
+import threading
 import weakref
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, TypeVar
 
 import numpy as np
@@ -23,6 +25,7 @@ from .runtime import MPI, PETSc, is_agreed
 T = TypeVar("T")
 _PATIENCE_SECONDS = 5.0  # Chosen: ranks that have all met the same exception come sooner than this.
 _open: list["Resources"] = []
+_lock = threading.RLock()
 
 
 class Resources:
@@ -30,6 +33,10 @@ class Resources:
 
     def __init__(self, comm: MPI.Comm) -> None:
         """Collective."""
+        with _turn(comm):
+            self._begin(comm)
+
+    def _begin(self, comm: MPI.Comm) -> None:
         if comm.rank == 0:  # Every solve begins here.
             warn_of_changed_values()
         _close_abandoned(private(comm))
@@ -70,8 +77,11 @@ class Resources:
 
     def close(self) -> None:
         """Collective."""
-        if self not in _open:
-            return
+        if self in _open:
+            with _turn(self.comm):
+                self._end()
+
+    def _end(self) -> None:
         _open.remove(self)
         if self._muster is not None:
             self._muster.end()
@@ -108,6 +118,11 @@ class _Muster:
         self.are_all_here(math.inf)
         MPI.Request.Waitall(self._requests)
         self._comm.Free()
+
+
+def _turn(comm: MPI.Comm) -> AbstractContextManager[object]:
+    """Serial solves in several threads make and free their communicators one at a time. Others could deadlock so."""
+    return _lock if comm.size == 1 else nullcontext()
 
 
 def _close_abandoned(comm: MPI.Comm) -> None:
